@@ -1,0 +1,65 @@
+"""Binary embeddings from structured random projections, in JAX.
+
+>>> import jax, sh_jax as sh
+>>> hasher = sh.make_hasher(jax.random.key(0), dim=1024, bits=256)
+>>> hasher.encode(jax.numpy.ones((3, 1024))).shape
+(3, 32)
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from sh_jax import matrices, theory
+    from sh_jax.codes import estimate_angle, hamming
+    from sh_jax.errors import InputError
+    from sh_jax.hashing import Hasher, make_hasher
+    from sh_jax.kernels.dispatch import native_available
+    from sh_jax.search.index import Index
+    from sh_jax.search.nearest import Neighbors, nearest
+    from sh_jax.storage import load, save
+
+__all__ = [
+    "Hasher",
+    "Index",
+    "InputError",
+    "Neighbors",
+    "estimate_angle",
+    "hamming",
+    "load",
+    "make_hasher",
+    "matrices",
+    "native_available",
+    "nearest",
+    "save",
+    "theory",
+]
+
+# Names load at first use, so that the command line can print its help without waiting for JAX.
+_HOMES = {
+    "Hasher": "hashing",
+    "Index": "search.index",
+    "InputError": "errors",
+    "Neighbors": "search.nearest",
+    "estimate_angle": "codes",
+    "hamming": "codes",
+    "load": "storage",
+    "make_hasher": "hashing",
+    "native_available": "kernels.dispatch",
+    "nearest": "search.nearest",
+    "save": "storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'sh_jax' has no attribute {name!r}")
+    module = importlib.import_module(f"sh_jax.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

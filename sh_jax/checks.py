@@ -1,0 +1,131 @@
+"""Checks of what callers pass in: keys, sizes, vectors and codes."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sh_jax import limits
+from sh_jax.errors import InputError, InputTypeError
+
+Array = jax.Array | np.ndarray
+
+
+def as_key(key: Any) -> jax.Array:
+    """One typed PRNG key, from a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
+        key = jax.random.wrap_key_data(key)
+    elif not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        got = repr(key) if np.isscalar(key) else type(key).__name__
+        raise InputTypeError(f"key must be a JAX PRNG key, such as jax.random.key(0); got {got}.")
+    if key.shape:
+        raise InputError(f"key must be a single key, got shape {key.shape}; use jax.vmap for many.")
+    return key
+
+
+def as_int(name: str, value: Any, low: int | None = 1, high: int | None = None) -> int:
+    """`value` as a Python integer within [low, high]."""
+    if isinstance(value, jax.core.Tracer):
+        raise InputTypeError(f"{name} must be a Python integer; mark it static under jit.")
+    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputTypeError(f"{name} must be an integer, got {value!r}.")
+    number = int(value)
+    if low is not None and number < low:
+        raise InputError(f"{name} must be at least {low}, got {number}.")
+    if high is not None and number > high:
+        raise InputError(f"{name} is {number:,}, above the limit of {high:,}.")
+    return number
+
+
+def check_entries(what: str, entries: int) -> None:
+    """Refuses to allocate a matrix past the limit."""
+    if entries > limits.MATRIX_ENTRIES:
+        raise InputError(
+            f"{what} would hold {entries:,} values, above the limit of {limits.MATRIX_ENTRIES:,}. "
+            "Use fewer bits, or apply a circulant or Toeplitz matrix without making it dense."
+        )
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A JAX array as it is, and anything else as a NumPy array, without a copy if possible."""
+    if isinstance(value, jax.Array):
+        return value
+    if hasattr(value, "tocsr"):
+        raise InputTypeError(
+            f"{name} is a sparse matrix; call .toarray(), or use sh_jax.sklearn.StructuredHasher."
+        )
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InputError(f"{name} has masked values; fill or drop them first.")
+    if hasattr(value, "detach"):  # A torch tensor. NumPy knows neither its gradients nor bfloat16.
+        value = value.detach()
+        value = value.float() if str(value.dtype) == "torch.bfloat16" else value
+    try:
+        return np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} is not a rectangular array of numbers: {error}") from None
+
+
+def as_vectors(name: str, value: Any, dim: int | None = None) -> Array:
+    """Real vectors of shape (..., dim), in the type that they came in."""
+    x = as_array(name, value)
+    if x.dtype == object and all(isinstance(v, numbers.Real | np.bool_) for v in x.flat):
+        x = x.astype(np.float64)  # What a DataFrame with mixed or nullable columns gives.
+    if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise InputTypeError(f"{name} must hold real numbers (float, int or bool), got {x.dtype}.")
+    if x.dtype.kind == "m":
+        raise InputTypeError(f"{name} must hold real numbers, got the durations {x.dtype}.")
+    if x.ndim == 0 or (dim is not None and x.shape[-1] != dim):
+        raise InputError(f"{name} must have shape (..., {dim or 'dim'}), got {x.shape}.")
+    return x
+
+
+def as_codes(name: str, value: Any) -> Array:
+    """Packed codes: uint8 of shape (..., bytes)."""
+    codes = as_array(name, value)
+    if isinstance(value, list | tuple) and codes.dtype.kind == "i":
+        codes = codes.astype(np.uint8) if ((codes >= 0) & (codes < 256)).all() else codes
+    if codes.dtype == np.int8:
+        raise InputTypeError(
+            f"{name} is int8, which is ambiguous; codes are uint8. If it holds byte - 128 (as "
+            "sentence-transformers' 'binary' does), use (codes.astype(np.int16) + 128)"
+            ".astype(np.uint8); if it holds the same bytes, use codes.view(np.uint8)."
+        )
+    if codes.dtype != np.uint8:
+        raise InputTypeError(
+            f"{name} must be packed uint8 codes, got {codes.dtype}; "
+            "make them with hasher.encode(x) or np.packbits(bits, axis=-1)."
+        )
+    if codes.ndim == 0 or codes.shape[-1] == 0:
+        raise InputError(f"{name} must have shape (..., bytes), got {codes.shape}.")
+    as_int(f"the number of bits in {name}", 8 * codes.shape[-1], high=limits.BITS)
+    return codes
+
+
+def check_same_width(**codes: Array) -> None:
+    """Refuses codes of different widths."""
+    if len({array.shape[-1] for array in codes.values()}) > 1:
+        widths = " and ".join(f"{name} has {a.shape[-1]} bytes" for name, a in codes.items())
+        raise InputError(f"The codes differ in width: {widths}.")
+
+
+def check_finite(name: str, x: np.ndarray, first_row: int = 0) -> None:
+    """Refuses (rows, dim) vectors with a NaN or an infinity, naming the first such row."""
+    finite = np.isfinite(x)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        kind = "NaN" if np.isnan(x[row, column]) else "infinity"
+        raise InputError(
+            f"{name}: row {first_row + row} has {kind} in column {column} (counting from 0)."
+        )
+
+
+def check_layout(name: str, array: Any, shape: tuple[int, ...], dtype: Any) -> None:
+    """Refuses a stored array that has another shape or type than its owner's sizes imply."""
+    if not isinstance(array, Array) or array.shape != shape or array.dtype != dtype:
+        got = f"{array.dtype} {array.shape}" if isinstance(array, Array) else repr(array)
+        raise InputError(f"the {name} should be {np.dtype(dtype)} {shape}, not {got}.")

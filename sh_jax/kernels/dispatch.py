@@ -1,0 +1,81 @@
+"""The choice between a kernel's native body and its XLA body."""
+
+import functools
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from sh_jax.kernels import build
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_TARGETS = ("sh_jax_project", "sh_jax_hadamard", "sh_jax_scan")
+_loading = threading.Lock()
+
+
+def native_available() -> bool:
+    """Whether the C++ kernels serve the CPU. The first call may compile them.
+
+    False if `SH_JAX_NATIVE=0`, or, after one warning, if they cannot be built.
+    """
+    if os.environ.get("SH_JAX_NATIVE", "1").lower() in ("0", "false", "no", "off"):
+        return False
+    with _loading:
+        return _register()
+
+
+@functools.cache
+def _register() -> bool:
+    try:
+        library = build.load_library()
+    except (build.BuildError, OSError) as error:
+        warnings.warn(
+            f"sh_jax: using the slower XLA kernels, because {error}. Install g++ or clang++ for "
+            "the native ones, or set SH_JAX_NATIVE=0 to silence this.",
+            stacklevel=3,
+        )
+        return False
+    for target in _TARGETS:
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), platform="cpu")
+    return True
+
+
+def use_native() -> bool:
+    """Whether calls take the native body. A machine with an accelerator compiles no C++."""
+    return jax.default_backend() == "cpu" and native_available()
+
+
+def choose(*args: Any, native: Callable[..., Any], xla: Callable[..., Any]) -> Any:
+    """Runs the body that suits the platform for which the program is finally lowered."""
+    if not use_native():
+        return xla(*args)
+    return jax.lax.platform_dependent(*args, cpu=native, default=xla)
+
+
+def call_native(target: str, results: Any, *operands: jax.Array, **attributes: int) -> Any:
+    """One call of a C++ kernel. Under vmap it stays one call: see native/batch.h."""
+    return jax.ffi.ffi_call(target, results, vmap_method="expand_dims")(*operands, **attributes)
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit` with these static arguments, keeping the two bodies' programs apart."""
+
+    def decorate(function: Function) -> Function:
+        # JAX caches traces by function, so each body needs a function of its own.
+        programs = [
+            jax.jit(functools.wraps(function)(lambda *a, **k: function(*a, **k)),
+                    static_argnames=static)
+            for _ in range(2)
+        ]  # fmt: skip
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return programs[use_native()](*args, **kwargs)
+
+        return cast(Function, call)
+
+    return decorate

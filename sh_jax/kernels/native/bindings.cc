@@ -1,0 +1,83 @@
+// Exposes the kernels to XLA. The Python side has checked every shape and type.
+#include "kernels.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace {
+
+namespace ffi = xla::ffi;
+using In = ffi::AnyBuffer;
+using Out = ffi::Result<ffi::AnyBuffer>;
+
+// A buffer whose last `rank` axes make one item, and whose values start `skip` bytes in.
+sh::Array array(const In& buffer, size_t rank, int64_t skip = 0) {
+  const auto shape = buffer.dimensions();
+  sh::Array result{static_cast<char*>(buffer.untyped_data()) + skip,
+                   {shape.begin(), shape.end() - rank},
+                   static_cast<int64_t>(ffi::ByteWidth(buffer.element_type()))};
+  for (size_t a = shape.size() - rank; a < shape.size(); ++a) result.item_bytes *= shape[a];
+  return result;
+}
+
+int64_t from_end(const In& buffer, size_t axis) {
+  return buffer.dimensions()[buffer.dimensions().size() - axis];
+}
+
+template <class Kernel>
+ffi::Error run(ffi::ThreadPool& pool, Kernel kernel) {
+  const auto schedule = [&pool](std::function<void()> work) { pool.Schedule(std::move(work)); };
+  try {
+    kernel(sh::Threads{std::max<int64_t>(pool.num_threads(), 1), schedule});
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "sh_jax: out of working memory");
+  }
+  return ffi::Error::Success();
+}
+
+ffi::Error project(ffi::ThreadPool pool, In x, In mix, In signs, In values, In starts, Out result,
+                   int64_t skip, int64_t dim, int64_t rows_per_pool, int64_t block, int64_t method) {
+  const sh::Projection problem{
+      array(x, 1, skip), array(mix, 1), array(signs, 2), array(values, 2), array(starts, 2),
+      array(*result, 2), from_end(*result, 2), dim, from_end(signs, 1), from_end(values, 1),
+      from_end(starts, 2), rows_per_pool, block, static_cast<sh::Method>(method),
+      result->element_type() == ffi::U8};
+  return run(pool, [&](const sh::Threads& threads) { sh::project(problem, threads); });
+}
+
+ffi::Error hadamard(ffi::ThreadPool pool, In x, Out result) {
+  const int64_t length = from_end(x, 1);
+  return run(pool, [&](const sh::Threads& threads) {
+    sh::hadamard(static_cast<const float*>(x.untyped_data()), x.element_count() / length, length,
+                 static_cast<float*>(result->untyped_data()), threads);
+  });
+}
+
+ffi::Error scan(ffi::ThreadPool pool, In queries, In steps, In codes, In factors, In allowed,
+                In count, Out scores, Out found, int64_t skip, int64_t width) {
+  const sh::Scan problem{
+      array(queries, 2), array(steps, 1), array(codes, 1, skip), array(factors, 2),
+      array(allowed, 1), array(count, 0), array(*scores, 2), array(*found, 2),
+      from_end(queries, 2), width, (from_end(codes, 1) - skip) / width, from_end(*found, 1),
+      scores->element_type() == ffi::F32};
+  return run(pool, [&](const sh::Threads& threads) { sh::scan(problem, threads); });
+}
+
+auto with_pool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
+
+}  // namespace
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    sh_jax_project, project,
+    with_pool().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>()
+        .Attr<int64_t>("skip").Attr<int64_t>("dim").Attr<int64_t>("rows_per_pool")
+        .Attr<int64_t>("block").Attr<int64_t>("method"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_hadamard, hadamard, with_pool().Arg<In>().Ret<In>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    sh_jax_scan, scan,
+    with_pool().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>()
+        .Attr<int64_t>("skip").Attr<int64_t>("width"));
+
+#pragma GCC visibility pop

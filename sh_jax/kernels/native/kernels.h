@@ -1,0 +1,54 @@
+// The kernels' entry points. They know nothing of XLA, so that they can be checked on their own.
+// Shapes in comments are those of one item; see batch.h for leading axes.
+#pragma once
+
+#include "batch.h"
+#include "parallel.h"
+
+namespace sh {
+
+// How a matrix is given and applied. The numbers are shared with project.py.
+enum class Method : int64_t {
+  kWindows = 0,      // Row i is values[pool][starts[i] : starts[i] + width].
+  kConvolution = 1,  // The same with indices modulo `length`, by fast convolution.
+  kBlocks = 2,       // Row i is the blocks of values[pool], in the order starts[i].
+};
+
+// result = matrix . signs . (H . mix) . x, as floats or as packed signs.
+struct Projection {
+  Array x;       // float (rows, dim)
+  Array mix;     // float (dim,), or empty for no Hadamard transform
+  Array signs;   // float (pools, width)
+  Array values;  // float (pools, length)
+  Array starts;  // uint32 (bits,), or for kBlocks any unsigned type (bits, blocks)
+  Array result;  // float (rows, bits), or uint8 (rows, ceil(bits / 8))
+  int64_t rows, dim, width, length, bits, rows_per_pool, block;
+  Method method;
+  bool packed;
+};
+
+void project(const Projection& problem, const Threads& threads);
+
+// The orthonormal Hadamard transform of each row. The length is a power of two.
+void hadamard(const float* x, int64_t rows, int64_t length, float* result, const Threads& threads);
+
+// The `top` best codes for each query, best first, ties to the lowest row. Places that stay empty
+// get row -1 and the largest score.
+struct Scan {
+  Array queries;  // uint8 (rows, width), or if weighted int8 (rows, 8 * width)
+  Array steps;    // float (rows,) if weighted
+  Array codes;    // uint8 (capacity, width)
+  Array factors;  // float (capacity, 2) if weighted: offset and scale
+  Array allowed;  // bool (capacity,), or empty to allow all
+  Array count;    // int32 (): the codes in use
+  Array scores;   // int32, or if weighted float, (rows, top)
+  Array found;    // int32 (rows, top)
+  int64_t rows, width, capacity, top;
+  bool weighted;
+};
+
+// The score is the Hamming distance or, if weighted, offset - scale * step * <weights, signs>.
+// The magnitudes of each 32 weights must add up to at most 255.
+void scan(const Scan& problem, const Threads& threads);
+
+}  // namespace sh

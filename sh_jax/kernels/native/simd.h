@@ -1,0 +1,184 @@
+// The one SIMD layer: compiler vector types, and the few operations that they lack.
+// No other file names an instruction set.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <utility>
+
+// Defining SH_PORTABLE_BYTES runs any vector width on any CPU, which is how the tests reach them.
+#if defined(SH_PORTABLE_BYTES)
+#define SH_BYTES SH_PORTABLE_BYTES
+#elif defined(__AVX512BW__)
+#include <immintrin.h>
+#define SH_AVX512
+#define SH_BYTES 64
+#elif defined(__AVX2__)
+#include <immintrin.h>
+#define SH_AVX2
+#define SH_BYTES 32
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#define SH_NEON
+#define SH_BYTES 16
+#else
+#define SH_BYTES 16
+#endif
+
+#define SH_INLINE inline __attribute__((always_inline))
+#define SH_UNROLL _Pragma("GCC unroll 16")
+
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the kernels assume little-endian words");
+
+namespace sh {
+
+constexpr int kBytes = SH_BYTES;
+constexpr int kLanes = kBytes / 4;
+// Cheap shuffles stay inside 16-byte pieces on every instruction set.
+constexpr int kPieces = kBytes / 16;
+
+typedef float F32 __attribute__((vector_size(kBytes), may_alias));
+typedef int32_t I32 __attribute__((vector_size(kBytes), may_alias));
+typedef uint32_t U32 __attribute__((vector_size(kBytes), may_alias));
+typedef uint16_t U16 __attribute__((vector_size(kBytes), may_alias));
+typedef uint8_t U8 __attribute__((vector_size(kBytes), may_alias));
+
+constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+
+// Uninitialised working memory for `count` vectors.
+class Scratch {
+ public:
+  explicit Scratch(int64_t count) : slots_(new Slot[count]) {}
+  F32* floats() const { return reinterpret_cast<F32*>(slots_.get()); }
+  U32* words() const { return reinterpret_cast<U32*>(slots_.get()); }
+  U8* bytes() const { return reinterpret_cast<U8*>(slots_.get()); }
+
+ private:
+  struct alignas(kBytes) Slot { char bytes[kBytes]; };
+  std::unique_ptr<Slot[]> slots_;
+};
+
+template <class T>
+SH_INLINE T load(const void* from) {
+  T value;
+  std::memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <class T>
+SH_INLINE void store(void* to, T value) {
+  std::memcpy(to, &value, sizeof value);
+}
+
+template <class Pick, class V, size_t... I>
+SH_INLINE V shuffle_lanes(V a, V b, std::index_sequence<I...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Pick::lane(I)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){Pick::lane(I)...});
+#endif
+}
+
+// Lane i of the result is lane Pick::lane(i) of a and b laid end to end.
+template <class Pick, class V>
+SH_INLINE V shuffle(V a, V b) {
+  return shuffle_lanes<Pick>(a, b, std::make_index_sequence<sizeof a / sizeof a[0]>());
+}
+
+// Interleaves the lower or the upper halves of the pieces of two vectors.
+template <int Side, int Half>
+struct Zip {
+  static constexpr int lane(int i) {
+    return i / Side * Side + Half * Side / 2 + i % Side / 2 + i % 2 * Side * kPieces;
+  }
+};
+
+// Transposes the square that each piece forms across `rows`: 4 x 4 floats, or 16 x 16 bytes.
+template <class V, int Side>
+SH_INLINE void transpose_pieces(V (&rows)[Side]) {
+  SH_UNROLL for (int round = 0; round < __builtin_ctz(Side); ++round) {
+    V next[Side];
+    SH_UNROLL for (int i = 0; i < Side / 2; ++i) {
+      next[2 * i] = shuffle<Zip<Side, 0>>(rows[i], rows[i + Side / 2]);
+      next[2 * i + 1] = shuffle<Zip<Side, 1>>(rows[i], rows[i + Side / 2]);
+    }
+    SH_UNROLL for (int i = 0; i < Side; ++i) rows[i] = next[i];
+  }
+}
+
+// A vector whose piece p is the 16 bytes at address(p).
+template <class Address>
+SH_INLINE U8 load_pieces(Address address) {
+#if defined(SH_AVX512)
+  __m512i v = _mm512_castsi128_si512(load<__m128i>(address(0)));
+  v = _mm512_inserti32x4(v, load<__m128i>(address(1)), 1);
+  v = _mm512_inserti32x4(v, load<__m128i>(address(2)), 2);
+  return (U8)_mm512_inserti32x4(v, load<__m128i>(address(3)), 3);
+#elif defined(SH_AVX2)
+  const __m256i v = _mm256_castsi128_si256(load<__m128i>(address(0)));
+  return (U8)_mm256_inserti128_si256(v, load<__m128i>(address(1)), 1);
+#else
+  char bytes[kBytes];
+  for (int p = 0; p < kPieces; ++p) std::memcpy(bytes + 16 * p, address(p), 16);
+  return load<U8>(bytes);
+#endif
+}
+
+// The 16 bytes at `table` in every piece.
+SH_INLINE U8 load_table(const uint8_t* table) {
+#if defined(SH_AVX512)
+  return (U8)_mm512_broadcast_i32x4(load<__m128i>(table));
+#elif defined(SH_AVX2)
+  return (U8)_mm256_broadcastsi128_si256(load<__m128i>(table));
+#else
+  return load_pieces([&](int) { return table; });
+#endif
+}
+
+// table[index] in every byte, for a table from load_table and indices below 16.
+SH_INLINE U8 lookup(U8 table, U8 index) {
+#if defined(SH_AVX512)
+  return (U8)_mm512_shuffle_epi8((__m512i)table, (__m512i)index);
+#elif defined(SH_AVX2)
+  return (U8)_mm256_shuffle_epi8((__m256i)table, (__m256i)index);
+#elif defined(SH_NEON)
+  return (U8)vqtbl1q_u8((uint8x16_t)table, (uint8x16_t)index);
+#else
+  U8 found = {};
+  for (int i = 0; i < kBytes; ++i) found[i] = table[index[i]];
+  return found;
+#endif
+}
+
+// Bit i tells whether byte i of a comparison's result is set.
+SH_INLINE uint64_t bitmask(U8 flags) {
+#if defined(SH_AVX512)
+  return _mm512_movepi8_mask((__m512i)flags);
+#elif defined(SH_AVX2)
+  return static_cast<uint32_t>(_mm256_movemask_epi8((__m256i)flags));
+#elif defined(SH_NEON)
+  const U8 places = {1, 2, 4, 8, 16, 32, 64, 128, 1, 2, 4, 8, 16, 32, 64, 128};
+  const uint8x16_t bits = (uint8x16_t)(flags & places);
+  return vaddv_u8(vget_low_u8(bits)) | uint64_t{vaddv_u8(vget_high_u8(bits))} << 8;
+#else
+  uint64_t mask = 0;
+  for (int i = 0; i < kBytes; ++i) mask |= static_cast<uint64_t>(flags[i] >> 7) << i;
+  return mask;
+#endif
+}
+
+// Pulls the next input toward the cache, a few lines at a time, while arithmetic goes on.
+struct Prefetcher {
+  const char* next = nullptr;
+  const char* end = nullptr;
+
+  SH_INLINE void fetch(int lines) {
+    if (end - next < 64 * lines) return;
+    SH_UNROLL for (int i = 0; i < lines; ++i) __builtin_prefetch(next + 64 * i, 0, 2);
+    next += 64 * lines;
+  }
+};
+
+}  // namespace sh

@@ -1,0 +1,134 @@
+"""Families whose rows are cyclic shifts of a pool. One convolution serves them all."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sh_jax import checks
+from sh_jax.errors import unknown
+from sh_jax.kernels import operators
+from sh_jax.kernels.flat import static
+from sh_jax.matrices.base import Matrix, as_shape, count_pools, draw_pools
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Shifted(Matrix):
+    """Among a pool's r rows, row i is `g[(j + first - ((i + up) mod r) * step) mod len(g)]`."""
+
+    _rows_per_pool: int = static()
+    _step: int = static()
+    _up: int = static()
+    _first: int = static()
+
+    def _offsets(self) -> np.ndarray:
+        """(k,): the place in its pool of each row's first entry, not yet taken modulo its size."""
+        pool, row = np.divmod(np.arange(self.shape[0]), self._rows_per_pool)
+        rows = np.minimum(self._rows_per_pool, self.shape[0] - pool * self._rows_per_pool)
+        return self._first - (row + self._up) % rows * self._step
+
+    def _operator(self) -> operators.Operator:
+        n, size = self.shape[1], self._values.shape[1]
+        offsets = self._offsets()
+        offsets = offsets % size if np.ptp(offsets) >= size else offsets
+        # Every row is a window of this stretch of the pool, repeated without end.
+        low, stretch = offsets.min(), n + int(np.ptp(offsets))
+        length = operators.transform_length(stretch)
+        if size < length and size == operators.transform_length(size):
+            length = size  # The pool is one period, and the transform wraps around just as it does.
+        fast = operators.convolution_pays(self._rows_per_pool, n, length)
+        length = length if fast else stretch
+        repeats = (1, -(-length // size))
+        strip = jnp.tile(jnp.roll(self._values, -int(low % size), axis=1), repeats)[:, :length]
+        starts = jnp.asarray(((offsets - low) % length)[:, None].astype(np.uint32))
+        form = operators.Convolution if fast else operators.Windows
+        return form(strip, starts, n, self._rows_per_pool)
+
+    def _check(self) -> None:
+        k, n = self.shape
+        self._check_pools(self._rows_per_pool, n + checks.as_int("first", self._first, 0, k - 1))
+        checks.as_int("step", self._step, -n, n)
+        checks.as_int("up", self._up, -(2**31), 2**31)
+
+
+def _shifted(
+    family: str, key: Any, shape: tuple[int, int], step: int, repeat_rows: bool, up: int = 0
+) -> Shifted:
+    k, n = shape
+    step = (step + n // 2) % n - n // 2  # The shorter way round keeps the transform short.
+    rows = k if repeat_rows else min(k, n // math.gcd(step, n))
+    pools = draw_pools(checks.as_key(key), count_pools(shape, rows), n, n)
+    return Shifted(family, shape, *pools, rows, step, up, 0)
+
+
+def circulant(
+    key: Any, shape: tuple[int, int], *, direction: str = "right", repeat_rows: bool = False
+) -> Matrix:
+    """A (k, n) matrix with entries `g[(j - i) mod n]`, or to the left `g[(j + i) mod n]`."""
+    steps = {"right": 1, "left": -1}
+    if direction not in tuple(steps):
+        raise unknown("direction", direction, steps)
+    return _shifted("circulant", key, as_shape(shape), steps[direction], repeat_rows)
+
+
+def toeplitz(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
+    """A (k, n) matrix with entries `g[j - i + k - 1]`. It never runs out of rows."""
+    k, n = as_shape(shape)
+    pools = draw_pools(checks.as_key(key), 1, n + k - 1, n)
+    return Shifted("toeplitz", (k, n), *pools, k, 1, 0, k - 1)
+
+
+def bin_circ(
+    key: Any, shape: tuple[int, int], *, block: int = 4, repeat_rows: bool = False
+) -> Matrix:
+    """A (k, n) matrix with entries `g[(j - i * block) mod n]`."""
+    return _shifted("bin_circ", key, as_shape(shape), checks.as_int("block", block), repeat_rows)
+
+
+def half_shift(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
+    """A (k, n) matrix with entries `g[(j - i * (n // 2 + 1)) mod n]`."""
+    k, n = as_shape(shape)
+    return _shifted("half_shift", key, (k, n), n // 2 + 1, repeat_rows)
+
+
+def ver_hor_shift(
+    key: Any,
+    shape: tuple[int, int],
+    *,
+    right: int | None = None,
+    up: int = 1,
+    repeat_rows: bool = False,
+) -> Matrix:
+    """A (k, n) matrix with entries `g[(j - ((i + up) mod k) * right) mod n]`.
+
+    By default `right` is the least integer >= 2 that is coprime to n.
+    """
+    k, n = as_shape(shape)
+    if right is None:
+        right = next(step for step in itertools.count(2) if math.gcd(step, n) == 1)
+    right, up = checks.as_int("right", right), checks.as_int("up", up, 0, 2**31)
+    return _shifted("ver_hor_shift", key, (k, n), right, repeat_rows, up)
+
+
+def orthogonal_circulant(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
+    """A (k, n) circulant with random phases and a flat spectrum, so that its rows are orthogonal.
+
+    Entries have unit variance and are only nearly Gaussian, so the angle estimate is only nearly
+    unbiased: docs/reproduction.md has the measured bias.
+    """
+    matrix = _shifted("orthogonal_circulant", key, as_shape(shape), 1, repeat_rows)
+    return dataclasses.replace(matrix, _values=_flatten_spectrum(matrix._values, shape[1]))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _flatten_spectrum(values: jax.Array, n: int) -> jax.Array:
+    # Gaussian noise has uniform, independent phases, and real values where a real signal must.
+    spectrum = jnp.fft.rfft(values)
+    phases = jnp.where(spectrum == 0, 1, jnp.sign(spectrum))
+    return jnp.fft.irfft(phases, n) * math.sqrt(n)

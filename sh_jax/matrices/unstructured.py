@@ -1,0 +1,102 @@
+"""Families that are given entry by entry, and so take O(nk) memory."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sh_jax import checks, limits
+from sh_jax.errors import InputError
+from sh_jax.kernels import operators
+from sh_jax.matrices.base import Matrix, as_shape, draw_pools
+
+
+def _table(entries: jax.Array, shape: tuple[int, int]) -> operators.Table:
+    k, n = shape
+    return operators.Table(entries.reshape(1, -1), jnp.arange(k, dtype=jnp.uint32)[:, None] * n, n, k)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Independent(Matrix):
+    """The pool is the entries, row after row."""
+
+    def _operator(self) -> operators.Operator:
+        return _table(self._values, self.shape)
+
+    def _check(self) -> None:
+        self._check_pools(self.shape[0], self.shape[0] * self.shape[1])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Summed(Matrix):
+    """Entry (i, j) is the sum of the pool over `_sets[i, j]`."""
+
+    _sets: jax.Array  # (k, n, largest set) int32, padded with -1
+
+    def _operator(self) -> operators.Operator:
+        # Made dense on purpose: the entries take no more room than the sets, and there is no
+        # structure here that a product could use.
+        terms = jnp.where(self._sets >= 0, self._values[0, self._sets], 0)
+        return _table(terms.sum(axis=-1), self.shape)
+
+    def _check(self) -> None:
+        checks.check_layout("sets", self._sets, (*self.shape, np.shape(self._sets)[-1]), "int32")
+        self._check_pools(self.shape[0], int(np.max(self._sets)) + 1)
+
+
+def random(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
+    """A (k, n) matrix of independent entries. It never runs out of rows."""
+    k, n = as_shape(shape)
+    checks.check_entries(f"A {(k, n)} random matrix", k * n)
+    return Independent("random", (k, n), *draw_pools(checks.as_key(key), 1, k * n, n))
+
+
+def psi_regular(
+    key: Any, shape: tuple[int, int], sets: Any = None, *, repeat_rows: bool = False
+) -> Matrix:
+    """The paper's general (k, n) matrix: entry (i, j) is the sum of `g[l]` for l in `sets[i][j]`.
+
+    Args:
+        key: a PRNG key.
+        shape: (k, n).
+        sets: k rows of n collections of pool indices from 0, or a (k, n, size) integer array; a
+            lone index is a set of one. The sets of a row must be disjoint and of one size.
+        repeat_rows: has no effect, since the sets give every row.
+    """
+    k, n = as_shape(shape)
+    checks.check_entries(f"A {(k, n)} psi_regular matrix", k * n)
+    if not hasattr(sets, "__len__") or len(sets) != k:
+        got = f"{len(sets)} rows" if hasattr(sets, "__len__") else repr(sets)
+        raise InputError(f"psi_regular needs sets, with {k} rows of {n} sets each; got {got}.")
+    sets = np.asarray(sets) if isinstance(sets, jax.Array) else sets
+    rows = [_row_of_sets(i, row, n) for i, row in enumerate(sets)]
+    padded = np.full((k, n, max(row.shape[1] for row in rows)), -1, np.int32)
+    for target, row in zip(padded, rows, strict=True):
+        target[:, : row.shape[1]] = row
+    pools = draw_pools(checks.as_key(key), 1, int(padded.max()) + 1, n)
+    return Summed("psi_regular", (k, n), *pools, jnp.asarray(padded))
+
+
+def _row_of_sets(i: int, row: Any, n: int) -> np.ndarray:
+    """One checked row, as (n, size)."""
+    if not hasattr(row, "__len__") or len(row) != n:
+        raise InputError(f"sets[{i}] must hold {n} sets, one for each column.")
+    if not isinstance(row, np.ndarray) or row.dtype == object:
+        row = [list(cell) if np.iterable(cell) else [cell] for cell in row]
+        if len(sizes := {len(cell) for cell in row}) > 1:
+            raise InputError(f"The sets of row {i} must have one size, got sizes {sorted(sizes)}.")
+    indices = np.asarray(row).reshape(n, -1)
+    if indices.size == 0:
+        raise InputError(f"The sets of row {i} are empty.")
+    if indices.dtype.kind not in "iu" or indices.min() < 0:
+        raise InputError(f"The sets of row {i} must hold integers from 0.")
+    checks.as_int(f"An index in row {i}", indices.max(), 0, limits.MATRIX_ENTRIES - 1)
+    used, counts = np.unique(indices, return_counts=True)
+    if counts.max() > 1:
+        repeated = used[counts.argmax()]
+        raise InputError(f"The sets of row {i} must be disjoint, but index {repeated} recurs.")
+    return indices

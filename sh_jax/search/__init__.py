@@ -1,0 +1,1 @@
+"""Exact search over codes. `sh_jax` exports the public names."""
