@@ -1,0 +1,2 @@
+def console_tables(f): return ""
+def build_report(f): return ""
