@@ -42,6 +42,17 @@ def as_int(name: str, value: Any, low: int | None = 1, high: int | None = None) 
     return number
 
 
+def as_real(name: str, value: Any, low: float, high: float, closed: bool = False) -> float:
+    """`value` as a Python float between the bounds, which only a closed range includes."""
+    value = value.item() if isinstance(value, Array) and value.ndim == 0 else value
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if low < number < high or (closed and number in (low, high)):
+            return number
+    ends = "from {:g} to {:g}" if closed else "above {:g} and below {:g}"
+    raise InputError(f"{name} must be a number {ends.format(low, high)}, got {value!r}.")
+
+
 def check_entries(what: str, entries: int) -> None:
     """Refuses to allocate a matrix past the limit."""
     if entries > limits.MATRIX_ENTRIES:

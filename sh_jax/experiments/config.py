@@ -1,7 +1,6 @@
 """A sweep's settings: their defaults, and the checks that come before any work."""
 
 import math
-import numbers
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -103,10 +102,7 @@ def _value(name: str, value: Any, kind: type) -> Any:
         low, high = (0, 2**63 - 1) if name == "seed" else (1, limits.BITS)
         return checks.as_int(name, value, low, high)
     if kind is float:
-        high = 1 if name == "angles" else math.inf
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < high:
-            raise InputError(f"{name} must be numbers above 0 and below {high}, got {value!r}.")
-        return float(value)
+        return checks.as_real(name, value, 0, 1 if name == "angles" else math.inf)
     if name.startswith("data.") and (value is None or isinstance(value, os.PathLike)):
         value = os.fspath(value or "")
     if not isinstance(value, kind):

@@ -140,7 +140,7 @@ def _xla(score: Callable[..., jax.Array], queries: tuple, corpus: Corpus, top: i
     if 0 in (capacity, count, top):
         return jnp.full((count, top), jnp.inf, jnp.float32), jnp.full((count, top), -1, jnp.int32)
     tile = min(capacity, max(top, min(_CODE_TILE, _TILE_BITS // (8 * codes.shape[1]))))
-    tiles = -(-capacity // tile)
+    tiles = -(-corpus.count // tile)
 
     def best_in_tile(number: jax.Array | int, block: tuple) -> Found:
         start = jnp.minimum(number * tile, capacity - tile)  # The last tile overlaps its neighbour.

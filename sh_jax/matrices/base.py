@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from sh_jax import checks, limits
 from sh_jax.checks import Array
@@ -51,6 +52,12 @@ class Matrix(abc.ABC):
     @abc.abstractmethod
     def _check(self) -> None:
         """Raises InputError unless the leaves fit the sizes, as those from a file may not."""
+
+    def _pool_indices(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, n, set size) int64: the values that each entry adds up, padded with -1."""
+        operator = self._operator()
+        columns = np.asarray(operator.columns(operator.starts[rows]), np.int64)
+        return (columns + rows[:, None] // operator.rows_per_pool * self._values.shape[1])[..., None]
 
     def _pool_signs(self) -> jax.Array:
         """(pools, n) float32."""

@@ -33,6 +33,11 @@ class Shifted(Matrix):
         rows = np.minimum(self._rows_per_pool, self.shape[0] - pool * self._rows_per_pool)
         return self._first - (row + self._up) % rows * self._step
 
+    def _pool_indices(self, rows: np.ndarray) -> np.ndarray:
+        size = self._values.shape[1]
+        columns = (self._offsets()[rows, None] + np.arange(self.shape[1])) % size
+        return (columns + rows[:, None] // self._rows_per_pool * size)[..., None]
+
     def _operator(self) -> operators.Operator:
         n, size = self.shape[1], self._values.shape[1]
         offsets = self._offsets()

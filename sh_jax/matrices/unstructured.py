@@ -43,6 +43,9 @@ class Summed(Matrix):
         terms = jnp.where(self._sets >= 0, self._values[0, self._sets], 0)
         return _table(terms.sum(axis=-1), self.shape)
 
+    def _pool_indices(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self._sets)[rows].astype(np.int64)
+
     def _check(self) -> None:
         checks.check_layout("sets", self._sets, (*self.shape, np.shape(self._sets)[-1]), "int32")
         self._check_pools(self.shape[0], int(np.max(self._sets)) + 1)

@@ -1,0 +1,125 @@
+"""Hashers and indexes as JSON fields and named arrays, and back again with every part checked."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sh_jax import checks, limits
+from sh_jax.errors import InputError, unknown
+from sh_jax.hashing import Hasher, width_of
+from sh_jax.matrices import Matrix
+from sh_jax.matrices.base import as_shape
+from sh_jax.matrices.permuted import Permuted
+from sh_jax.matrices.shifted import Shifted
+from sh_jax.matrices.unstructured import Independent, Summed
+from sh_jax.search.columns import KeptVectors
+from sh_jax.search.ids import Ids, check_distinct
+from sh_jax.search.index import Index
+from sh_jax.search.space import METRICS, Space
+from sh_jax.search.store import Store
+from sh_jax.storage.container import Stream
+
+Fields = dict[str, Any]
+
+# These names, and those of the classes' fields, are part of the format.
+_LAYOUTS: dict[str, type[Matrix]] = {
+    "independent": Independent,
+    "shifted": Shifted,
+    "permuted": Permuted,
+    "summed": Summed,
+}
+
+
+def describe(item: Hasher | Index) -> tuple[Fields, Fields]:
+    """The fields and the arrays."""
+    if isinstance(item, Hasher):
+        return _describe_hasher(item)
+    fields, arrays = _describe_hasher(item._hasher)
+    space, store = item._space, item._store
+    rows = store.live_rows()
+    fields |= {"kind": "index", "metric": space.metric, "unit": space.unit}
+    fields["next_id"] = store.ids.following
+    arrays |= {"centre": space.centre, "codes": store.codes[rows], "factors": store.factors[rows]}
+    if (ids := store.ids.values[rows]).dtype == object:
+        texts = [text.encode(errors="surrogatepass") for text in ids]
+        arrays["id_ends"] = np.cumsum([len(text) for text in texts], dtype=np.int64)
+        arrays["id_text"] = np.frombuffer(b"".join(texts), np.uint8)
+    else:
+        arrays["ids"] = ids
+    if store.kept is not None:
+        arrays["vectors"] = Stream(store.kept.dtype, (len(rows), item.dim), store.kept.chunks(rows))
+    return fields, arrays
+
+
+def restore(fields: Fields, arrays: dict[str, np.ndarray]) -> Hasher | Index:
+    """What `describe` was given."""
+    hasher = _restore_hasher(fields, arrays)
+    if fields["kind"] == "hasher":
+        return hasher
+    if fields["kind"] != "index" or fields["metric"] not in METRICS:
+        raise InputError(f"a {fields['kind']!r} with the metric {fields['metric']!r}.")
+    centre, codes, factors = (arrays[name] for name in ("centre", "codes", "factors"))
+    count = len(codes)
+    checks.check_layout("centre", centre, (hasher.dim,), "float64")
+    checks.check_layout("codes", codes, (count, -(-hasher.bits // 8)), "uint8")
+    checks.check_layout("factors", factors, (count, 2), "float32")
+    checks.check_finite("centre", centre[None])
+    checks.check_finite("factors", factors)
+    following = checks.as_int("next_id", fields["next_id"], 0, 2**63)
+    store = Store(codes, factors, Ids(_restore_ids(arrays, count), following))
+    if (vectors := arrays.get("vectors")) is not None:
+        checks.check_layout("vectors", vectors, (count, hasher.dim), vectors.dtype)
+        store.kept = KeptVectors(vectors, borrow=True)
+    unit = checks.as_real("unit", fields["unit"], 0, math.inf)
+    return Index(hasher, Space(fields["metric"], centre, unit), store)
+
+
+def _describe_hasher(hasher: Hasher) -> tuple[Fields, Fields]:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(hasher)):
+        raise InputError("A hasher cannot be saved under jit or vmap.")
+    if hasher.matrix._values.ndim != 2:
+        raise InputError("This is a batch of hashers; pick one with jax.tree.map(lambda a: a[i], ...).")
+    matrix: Fields = {"layout": next(k for k, v in _LAYOUTS.items() if type(hasher.matrix) is v)}
+    arrays = {"d": hasher._signs, "r": hasher._mix}
+    for field in dataclasses.fields(hasher.matrix):
+        target = matrix if field.metadata.get("static") else arrays
+        target[field.name.lstrip("_")] = getattr(hasher.matrix, field.name)
+    fields = {"kind": "hasher", "dim": hasher.dim, "pipeline": hasher.pipeline, "matrix": matrix}
+    return fields, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
+
+
+def _restore_hasher(fields: Fields, arrays: dict[str, np.ndarray]) -> Hasher:
+    described = {**fields["matrix"], "shape": as_shape(fields["matrix"]["shape"])}
+    if described["layout"] not in _LAYOUTS or not isinstance(described["family"], str):
+        raise unknown("matrix layout", described["layout"], _LAYOUTS)
+    layout = _LAYOUTS[described["layout"]]
+    parts = (
+        (described if field.metadata.get("static") else arrays)[field.name.lstrip("_")]
+        for field in dataclasses.fields(layout)
+    )
+    matrix = layout(*parts)
+    matrix._check()
+    dim, pipeline = checks.as_int("dim", fields["dim"], high=limits.DIMENSION), fields["pipeline"]
+    if matrix.shape[1] != width_of(dim, pipeline):
+        raise InputError(f"a matrix of shape {matrix.shape} for dim={dim}.")
+    signs = None if pipeline == "bare" else arrays["d"]
+    mix = arrays["r"] if pipeline == "extended" else None
+    for name, array, size in (("D", signs, matrix.shape[1]), ("R", mix, dim)):
+        if array is not None:
+            checks.check_layout(f"signs of {name}", array, (size,), "int8")
+    return jax.tree.map(jnp.array, Hasher(matrix, dim, pipeline, signs, mix))
+
+
+def _restore_ids(arrays: dict[str, np.ndarray], count: int) -> np.ndarray:
+    ids = arrays["ids" if "ids" in arrays else "id_ends"]
+    checks.check_layout("ids", ids, (count,), "int64")
+    if "ids" not in arrays:
+        text, spans = arrays["id_text"].tobytes(), itertools.pairwise([0, *ids.tolist()])
+        ids = np.fromiter((text[a:b].decode(errors="surrogatepass") for a, b in spans), object, count)
+    check_distinct(ids)
+    return ids
