@@ -84,7 +84,7 @@ def as_array(name: str, value: Any) -> Array:
 def as_vectors(name: str, value: Any, dim: int | None = None) -> Array:
     """Real vectors of shape (..., dim), in the type that they came in."""
     x = as_array(name, value)
-    if x.dtype == object and all(isinstance(v, numbers.Real | np.bool_) for v in x.flat):
+    if x.dtype == object and all(isinstance(v, numbers.Real | np.bool_) for v in np.ravel(x)):
         x = x.astype(np.float64)  # What a DataFrame with mixed or nullable columns gives.
     if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise InputTypeError(f"{name} must hold real numbers (float, int or bool), got {x.dtype}.")

@@ -13,7 +13,7 @@ from sh_jax import checks, limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError, unknown
 from sh_jax.kernels import dispatch, host
-from sh_jax.kernels.flat import Flat, static
+from sh_jax.kernels.flat import STATIC, Flat
 from sh_jax.kernels.hadamard import hadamard
 from sh_jax.kernels.project import project
 from sh_jax.matrices import FAMILIES, Matrix
@@ -37,8 +37,8 @@ class Hasher:
     """
 
     matrix: Matrix
-    dim: int = static()
-    pipeline: str = static()
+    dim: int = dataclasses.field(metadata=STATIC)
+    pipeline: str = dataclasses.field(metadata=STATIC)
     _signs: jax.Array | None  # D: (width,) int8
     _mix: jax.Array | None  # R: (dim,) int8
 

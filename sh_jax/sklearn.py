@@ -65,7 +65,7 @@ class StructuredHasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         bits = x.shape[1] if self.bits is None else self.bits
         self.hasher_ = make_hasher(key, x.shape[1], bits, self.matrix, self.pipeline)
-        self.mean_ = mean if self.center else np.zeros(x.shape[1])
+        self.mean_: Any = mean if self.center else np.zeros(x.shape[1])
         validate_data(self, X, skip_check_array=True)
         return self
 
@@ -74,7 +74,7 @@ class StructuredHasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         check_is_fitted(self)
         self._check_output()
         hasher = self.hasher_
-        apply = {"signs": hasher, "packed": hasher.encode, "projection": hasher.project}
+        apply: Any = {"signs": hasher, "packed": hasher.encode, "projection": hasher.project}
         parts = []
         for block in _dense_blocks(self._validated(X, reset=False)):
             block = block - self.mean_ if self.mean_.any() else block

@@ -117,7 +117,7 @@ def _prepare(
     blocks = np.array_split(values, -(-values.size >> 22))
     digest = hashlib.sha256(repr((len(train), values.shape)).encode() + labels.tobytes())
     for block in blocks:
-        digest.update(block.astype("<f8"))
+        digest.update(np.ascontiguousarray(block, "<f8").data)
     vectors = _standardise(name, values, len(train))
     return Dataset(name, vectors, labels, len(train), classes, digest.hexdigest()[:16])
 

@@ -29,11 +29,11 @@ def open_npy(path: Path) -> Source:
     end = start + math.prod(shape) * dtype.itemsize
     source.check_size(path, end)
 
+    if shape[0] and not source.is_gzipped(path) and path.stat().st_size == end:
+        mapped = np.asarray(np.memmap(path, dtype, "r", start, shape, "F" if fortran else "C"))
+        return Source(path, lambda: _slices(mapped), shape[0], mapped)
+
     def chunks() -> Iterator[Chunk]:
-        if shape[0] and not source.is_gzipped(path) and path.stat().st_size == end:
-            mapped = np.memmap(path, dtype, "r", start, shape, "F" if fortran else "C")
-            yield from _slices(np.asarray(mapped))
-            return
         with source.opened(path) as stream:
             stream.seek(start)
             yield from _body(path, stream, header)

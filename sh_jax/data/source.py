@@ -14,6 +14,8 @@ import numpy as np
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
 
+Progress = Callable[[int], object]
+
 _GZIP = b"\x1f\x8b"
 _DEFLATE_RATIO = 1032  # No deflate stream grows by more.
 
@@ -33,6 +35,7 @@ class Source:
     path: Path
     chunks: Callable[[], Iterator[Chunk]]
     rows: int | None = None  # Where the file tells in advance.
+    mapped: np.ndarray | None = None  # All the values, where they can be mapped as they are.
 
     def read(self) -> Chunk:
         """All of it."""

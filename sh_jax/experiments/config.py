@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -22,7 +22,7 @@ PROTOCOL = (
     "select_on", "init", "angles",
 )  # fmt: skip
 
-_CHOICES: dict[str, Iterable[str]] = {
+_CHOICES: dict[str, Collection[str]] = {
     "tasks": TASKS,
     "matrices": [name for name in FAMILIES if name != "psi_regular"],  # That one needs its sets.
     "pipelines": PIPELINES,

@@ -23,7 +23,10 @@ from sh_jax.kernels import dispatch
 
 FORMAT = 1
 NAME = "sweep.json"
-_SECTIONS = {"protocol": PROTOCOL, "data": ("name", "fingerprint", "dim", "train_rows", "test_rows")}
+_SECTIONS = {
+    "protocol": PROTOCOL,
+    "data": ("name", "fingerprint", "dim", "train_rows", "test_rows"),
+}
 
 
 @contextlib.contextmanager
@@ -55,7 +58,9 @@ def read(workdir: Path) -> dict[str, Any]:
                 f"{workdir} has format version {manifest['format']}, newer than the {FORMAT} "
                 "that this sh_jax reads; upgrade sh_jax."
             )
-        missing = [f for part, fields in _SECTIONS.items() for f in fields if f not in manifest[part]]
+        missing = [
+            f for part, fields in _SECTIONS.items() for f in fields if f not in manifest[part]
+        ]
         if missing or not manifest["machines"]:
             raise KeyError(*missing or ["machines"])
     except InputError:

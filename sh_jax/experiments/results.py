@@ -57,7 +57,9 @@ class Log:
         if not self.path.exists() or not self.path.stat().st_size:
             files.write_text(self.path, ",".join(self.columns) + "\n")
         lines = (
-            ",".join("" if v is None else str(v) for v in (*cell[:3], cell.bits or None, n, *values))
+            ",".join(
+                "" if v is None else str(v) for v in (*cell[:3], cell.bits or None, n, *values)
+            )
             for cell, n, values in rows
         )
         pending = "".join(f"{line}\n" for line in lines).encode()

@@ -56,7 +56,9 @@ def plan(context: Context, rows: dict[str, list[Row]]) -> list[Chunk]:
                 jobs, size = [job for job in phase if job not in done], width * devices
                 starts = range(0, len(jobs), size)
                 chunks += [Chunk(runner, jobs[at : at + size], width) for at in starts]
-    return sorted(chunks, key=lambda c: 0 if c.log == "tuning" else c.jobs[0].repetition.bit_length())
+    return sorted(
+        chunks, key=lambda c: 0 if c.log == "tuning" else c.jobs[0].repetition.bit_length()
+    )
 
 
 def _phases(config: Any, cells: list[Cell]) -> tuple[list[Job], list[Job]]:

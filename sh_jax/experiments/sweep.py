@@ -43,7 +43,8 @@ def run_sweep(config: Any, workdir: files.PathLike) -> None:
         chosen = {field: value for field, value in config.items() if field != "data"}
         return [chosen, data().fingerprint]
 
-    if any(other != views[0] for views in [cluster.exchange(agreed)] for other in views):
+    first, *others = cluster.exchange(agreed)
+    if any(other != first for other in others):
         raise InputError("The processes were given different configs or data.")
     with contextlib.ExitStack() as stack:
 
@@ -100,7 +101,7 @@ def _compute(context: Context, logs: dict[str, Log], rows: dict[str, list[Row]])
 def _compilation_cache() -> Iterator[None]:
     """Keeps compiled programs in the user's cache, unless JAX was already told where."""
     settings = {}
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         folder = files.cache_dir() / "xla"
         try:
             os.makedirs(folder, exist_ok=True)
@@ -111,7 +112,7 @@ def _compilation_cache() -> Iterator[None]:
             }
         except OSError as error:
             warnings.warn(f"sh_jax: cannot use the cache {folder} ({error}).", stacklevel=2)
-    before = {name: getattr(jax.config, name) for name in settings}
+    before = {name: jax.config.values[name] for name in settings}
     try:
         _configure(settings)
         yield

@@ -18,11 +18,7 @@ from sh_jax.kernels import dispatch
 
 ALIGNMENT = 64
 _WORTH_LENDING = 1 << 18  # Bytes. Each alignment compiles a program of its own.
-
-
-def static(**options: Any) -> Any:
-    """A dataclass field that is part of a pytree's structure, not a leaf."""
-    return dataclasses.field(metadata={"static": True}, **options)
+STATIC = {"static": True}  # Marks a dataclass field as part of a pytree's structure, not a leaf.
 
 
 @jax.tree_util.register_dataclass
@@ -31,8 +27,8 @@ class Flat:
     """An array of the given shape, held as `values[skip:]`."""
 
     values: Array
-    skip: int = static()
-    shape: tuple[int, ...] = static()
+    skip: int = dataclasses.field(metadata=STATIC)
+    shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, array: "Array | Flat") -> "Flat":

@@ -9,7 +9,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from sh_jax.kernels.flat import static
+from sh_jax.kernels.flat import STATIC
 
 _TILE_ENTRIES = 1 << 20
 _MATRIX_UNIT_ENTRIES = 1 << 22  # Up to here a TPU's matmul should beat its FFT.
@@ -31,8 +31,8 @@ class Operator:
 
     values: jax.Array  # (pools, length)
     starts: jax.Array  # (bits, segments)
-    width: int = static()
-    rows_per_pool: int = static()
+    width: int = dataclasses.field(metadata=STATIC)
+    rows_per_pool: int = dataclasses.field(metadata=STATIC)
 
     def columns(self, starts: jax.Array) -> jax.Array:
         """Where rows with these (..., segments) starts find their (..., width) entries."""
@@ -109,7 +109,7 @@ class Convolution(Windows):
 class Blocks(Operator):
     """Row i is the blocks of its pool in the order `starts[i]`. The last block may be short."""
 
-    block: int = static()
+    block: int = dataclasses.field(metadata=STATIC)
 
     def columns(self, starts: jax.Array) -> jax.Array:
         order = starts.astype(jnp.int32)

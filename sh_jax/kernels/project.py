@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,7 @@ def project(
     return y.reshape(*flat.shape[:-1], y.shape[-1])
 
 
-def rescale(x: Array) -> jax.Array:
+def rescale(x: Any) -> jax.Array:
     """Brings each row near 1 by an exact power of two, so that no sum overflows or vanishes."""
     info = jnp.finfo(x.dtype)
     _, exponent = jnp.frexp(jnp.abs(x).max(axis=-1, keepdims=True))

@@ -114,7 +114,9 @@ def _hamming_tile(codes: jax.Array, _: None, queries: jax.Array) -> jax.Array:
         return (8 * codes.shape[1] - _dots(_signs(queries), codes)) / 2
 
     def by_popcount(queries: jax.Array, codes: jax.Array) -> jax.Array:
-        differing = jax.lax.population_count(_words(queries).T[..., None] ^ _words(codes).T[:, None])
+        differing = jax.lax.population_count(
+            _words(queries).T[..., None] ^ _words(codes).T[:, None]
+        )
         return sum(differing[1:], differing[0]).astype(jnp.float32)
 
     if codes.shape[1] > 256:  # The sum above is unrolled, because XLA's CPU reductions are slow.

@@ -13,7 +13,7 @@ from sh_jax import checks, limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError
 from sh_jax.kernels import dispatch, host
-from sh_jax.kernels.flat import Flat, static
+from sh_jax.kernels.flat import STATIC, Flat
 from sh_jax.kernels.operators import Operator
 from sh_jax.kernels.project import project
 
@@ -27,8 +27,8 @@ class Matrix(abc.ABC):
         shape: (k, n).
     """
 
-    family: str = static()
-    shape: tuple[int, int] = static()
+    family: str = dataclasses.field(metadata=STATIC)
+    shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
     _values: jax.Array  # (pools, pool size) float32
     _signs: jax.Array  # (pools - 1, n) int8: the first pool has no signs of its own.
 
@@ -57,7 +57,9 @@ class Matrix(abc.ABC):
         """(rows, n, set size) int64: the values that each entry adds up, padded with -1."""
         operator = self._operator()
         columns = np.asarray(operator.columns(operator.starts[rows]), np.int64)
-        return (columns + rows[:, None] // operator.rows_per_pool * self._values.shape[1])[..., None]
+        return (columns + rows[:, None] // operator.rows_per_pool * self._values.shape[1])[
+            ..., None
+        ]
 
     def _pool_signs(self) -> jax.Array:
         """(pools, n) float32."""

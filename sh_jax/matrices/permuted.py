@@ -13,7 +13,7 @@ import numpy as np
 from sh_jax import checks
 from sh_jax.errors import InputError
 from sh_jax.kernels import operators
-from sh_jax.kernels.flat import static
+from sh_jax.kernels.flat import STATIC
 from sh_jax.matrices.base import Matrix, as_shape, count_pools, draw_pools
 
 # With more blocks than this, two random orders are the same too seldom to matter.
@@ -26,8 +26,8 @@ class Permuted(Matrix):
     """Row i is the blocks of its pool in the order `_orders[i]`."""
 
     _orders: jax.Array  # (k, blocks), in the smallest unsigned type that fits
-    _rows_per_pool: int = static()
-    _block: int = static()
+    _rows_per_pool: int = dataclasses.field(metadata=STATIC)
+    _block: int = dataclasses.field(metadata=STATIC)
 
     def _operator(self) -> operators.Operator:
         return operators.Blocks(

@@ -13,7 +13,7 @@ import numpy as np
 from sh_jax import checks
 from sh_jax.errors import unknown
 from sh_jax.kernels import operators
-from sh_jax.kernels.flat import static
+from sh_jax.kernels.flat import STATIC
 from sh_jax.matrices.base import Matrix, as_shape, count_pools, draw_pools
 
 
@@ -22,10 +22,10 @@ from sh_jax.matrices.base import Matrix, as_shape, count_pools, draw_pools
 class Shifted(Matrix):
     """Among a pool's r rows, row i is `g[(j + first - ((i + up) mod r) * step) mod len(g)]`."""
 
-    _rows_per_pool: int = static()
-    _step: int = static()
-    _up: int = static()
-    _first: int = static()
+    _rows_per_pool: int = dataclasses.field(metadata=STATIC)
+    _step: int = dataclasses.field(metadata=STATIC)
+    _up: int = dataclasses.field(metadata=STATIC)
+    _first: int = dataclasses.field(metadata=STATIC)
 
     def _offsets(self) -> np.ndarray:
         """(k,): the place in its pool of each row's first entry, not yet taken modulo its size."""

@@ -15,7 +15,9 @@ from sh_jax.matrices.base import Matrix, as_shape, draw_pools
 
 def _table(entries: jax.Array, shape: tuple[int, int]) -> operators.Table:
     k, n = shape
-    return operators.Table(entries.reshape(1, -1), jnp.arange(k, dtype=jnp.uint32)[:, None] * n, n, k)
+    return operators.Table(
+        entries.reshape(1, -1), jnp.arange(k, dtype=jnp.uint32)[:, None] * n, n, k
+    )
 
 
 @jax.tree_util.register_dataclass

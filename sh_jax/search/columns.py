@@ -77,5 +77,8 @@ class KeptVectors:
     def retain(self, keep: np.ndarray) -> None:
         """Drops the rows where the mask is False."""
         early, late = np.split(keep, [len(self._borrowed_rows)])
-        self._borrowed_rows, self._added = self._borrowed_rows[early], self._added[: self._count][late]
+        self._borrowed_rows, self._added = (
+            self._borrowed_rows[early],
+            self._added[: self._count][late],
+        )
         self._count = len(self._added)

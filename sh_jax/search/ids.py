@@ -17,7 +17,11 @@ def as_ids(name: str, value: Any) -> np.ndarray:
     if hasattr(value, "__array__"):
         ids = np.atleast_1d(np.asarray(value))
     else:  # NumPy would turn a mixed list into text, or into floats.
-        items = list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+        items = (
+            list(value)
+            if isinstance(value, Iterable) and not isinstance(value, str | bytes)
+            else [value]
+        )
         ids = np.fromiter(items, object, len(items))
     if ids.ndim != 1:
         raise InputError(f"{name} must be a flat list of ids, got shape {ids.shape}.")
@@ -84,6 +88,8 @@ class Ids:
         if ids.dtype != object:
             self.following = max(self.following, int(ids.max()) + 1)
         recent = self.values[max(start - 1, 0) : end]
-        self._rising = self._rising and ids.dtype != object and bool((recent[1:] > recent[:-1]).all())
+        self._rising = (
+            self._rising and ids.dtype != object and bool((recent[1:] > recent[:-1]).all())
+        )
         if self._table is not None:
             self._table.update(zip(ids.tolist(), range(start, end), strict=True))

@@ -70,7 +70,9 @@ class Index:
         x = np.asarray(checks.as_vectors("vectors", vectors))
         if x.ndim != 2:
             raise InputError(f"vectors must have shape (count, dim), got {x.shape}.")
-        hasher = make_hasher(key, x.shape[1], x.shape[1] if bits is None else bits, matrix, pipeline)
+        hasher = make_hasher(
+            key, x.shape[1], x.shape[1] if bits is None else bits, matrix, pipeline
+        )
         codes, factors = np.zeros((0, -(-hasher.bits // 8)), np.uint8), np.zeros((0, 2), np.float32)
         store = Store(codes, factors, Ids(np.zeros(0, np.int64)))
         index = cls(hasher, Space.fit(x, metric, center, progress), store)

@@ -5,7 +5,7 @@ Asymmetric scoring is the RaBitQ estimator (Gao and Long, 2024). For a point v w
 """
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,8 @@ class Scanner:
             counts = np.clip(count - self._rows * np.arange(mesh.size), 0, self._rows)
         self._counts = self._place(counts.astype(np.int32), 1)
         self._codes, self._factors, self._alive = (
-            self._place(array, self._rows) for array in (corpus.codes, corpus.factors, corpus.allowed)
+            self._place(array, self._rows)
+            for array in (corpus.codes, corpus.factors, corpus.allowed)
         )
 
     def mask(self, allowed: np.ndarray) -> jax.Array:
@@ -65,11 +66,15 @@ class Scanner:
         self, hasher: Hasher | None, queries: np.ndarray, top: int, scoring: str, mask: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Scores and rows, both (queries, top), for points or, with no hasher, for codes."""
-        corpus = Corpus(self._codes, self._counts, self._alive if mask is None else mask, self._factors)
-        inputs = (hasher, padded(queries, rounded(len(queries))))
+        corpus = Corpus(
+            self._codes, self._counts, self._alive if mask is None else mask, self._factors
+        )
+        inputs: Any = (hasher, padded(queries, rounded(len(queries))))
         if self._mesh is not None:
             inputs = jax.tree.map(lambda array: self._place(np.asarray(array), None), inputs)
-        found = _best(*inputs, corpus, top=rounded(top), scoring=scoring, mesh=self._mesh)
+        found = _best(
+            inputs[0], inputs[1], corpus, top=rounded(top), scoring=scoring, mesh=self._mesh
+        )
         scores, rows = (np.asarray(part)[: len(queries), :top] for part in found)
         return scores, rows
 
@@ -83,13 +88,18 @@ class Scanner:
         return jax.make_array_from_callback(
             (rows * self._mesh.size, *array.shape[1:]),
             NamedSharding(self._mesh, PartitionSpec(self._mesh.axis_names)),
-            lambda index: padded(array[index[0].start or 0 :][:rows], rows),
+            lambda index: padded(array[cast(tuple, index)[0].start or 0 :][:rows], rows),
         )
 
 
 @dispatch.compiled("top", "scoring", "mesh")
 def _best(
-    hasher: Hasher | None, queries: jax.Array, corpus: Corpus, top: int, scoring: str, mesh: Mesh | None
+    hasher: Hasher | None,
+    queries: jax.Array,
+    corpus: Corpus,
+    top: int,
+    scoring: str,
+    mesh: Mesh | None,
 ) -> Found:
     local = functools.partial(_scan, top=top, scoring=scoring)
     if mesh is None:
@@ -98,7 +108,9 @@ def _best(
     def merged(hasher: Hasher | None, queries: jax.Array, corpus: Corpus) -> Found:
         scores, rows = local(hasher, queries, corpus)
         rows += jax.lax.axis_index(mesh.axis_names) * corpus.codes.shape[0]
-        gather = functools.partial(jax.lax.all_gather, axis_name=mesh.axis_names, axis=1, tiled=True)
+        gather = functools.partial(
+            jax.lax.all_gather, axis_name=mesh.axis_names, axis=1, tiled=True
+        )
         return scan.best_of(gather(scores), gather(rows), top)
 
     whole, cut = PartitionSpec(), PartitionSpec(mesh.axis_names)
@@ -107,7 +119,9 @@ def _best(
     )(hasher, queries, corpus)
 
 
-def _scan(hasher: Hasher | None, queries: jax.Array, corpus: Corpus, top: int, scoring: str) -> Found:
+def _scan(
+    hasher: Hasher | None, queries: jax.Array, corpus: Corpus, top: int, scoring: str
+) -> Found:
     corpus = Corpus(corpus.codes, jnp.squeeze(corpus.count), corpus.allowed, corpus.factors)
     if hasher is None:
         return scan.hamming_scan(queries, corpus, top)

@@ -8,9 +8,10 @@ import numpy as np
 from sh_jax import limits
 from sh_jax.errors import InputError, unknown
 from sh_jax.hashing import Hasher
+from sh_jax.search.columns import KeptVectors
 from sh_jax.search.ids import as_ids
 from sh_jax.search.scoring import SCORINGS
-from sh_jax.search.space import Space, blocks, squares
+from sh_jax.search.space import Space, block_rows, squares
 from sh_jax.search.store import Store
 
 Hits = tuple[np.ndarray, np.ndarray]  # Distances and rows.
@@ -107,18 +108,22 @@ class Searcher:
         scanner = self._store.scanner()
         scores, rows = scanner.best(self._hasher, points, top, self._scoring, self._mask)
         if self._kept:
-            squared = np.empty(rows.size, np.float32)
-            flat, dim = rows.reshape(-1), points.shape[1]
-            for at, some in blocks(np.broadcast_to(flat[:, None], (len(flat), dim))):
-                others, _ = self._space.enter("kept vectors", self._kept.take(some[:, 0]))
-                others -= points[np.arange(at, at + len(some)) // top]
-                squared[at : at + len(some)] = squares(others)
-            squared = squared.reshape(rows.shape)
+            squared = self._rescored(self._kept, points, rows)
         elif self._scoring == "hamming":  # As if a neighbour were as long as its query.
             squared = 2 * lengths[:, None] * (1 - np.cos(np.pi / self._hasher.bits * scores))
         else:
             squared = lengths[:, None] + scores
         return self._space.distances(squared), rows
+
+    def _rescored(self, kept: KeptVectors, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The true squared distances from (count, dim) points to their (count, top) rows."""
+        squared, step = np.empty(rows.size, np.float32), block_rows(points.shape[1])
+        for at in range(0, rows.size, step):
+            some = np.arange(at, min(at + step, rows.size))
+            others, _ = self._space.enter("kept vectors", kept.take(rows.flat[some]))
+            others -= points[some // rows.shape[1]]
+            squared[some] = squares(others)
+        return squared.reshape(rows.shape)
 
 
 def _ordered(distances: np.ndarray, rows: np.ndarray) -> Hits:

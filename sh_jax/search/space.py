@@ -20,9 +20,16 @@ _BLOCK_VALUES = 1 << 18  # A block goes through several passes, so it should sta
 _SAFE = 2.0**80  # Squared lengths within this factor of 1 are safe in float32.
 
 
-def blocks(vectors: np.ndarray, progress: Progress | None = None) -> Iterator[tuple[int, np.ndarray]]:
-    """(first row, rows) in turn. Whole blocks have a power of two rows."""
-    step = 1 << max(4, (_BLOCK_VALUES // vectors.shape[1]).bit_length() - 1)
+def block_rows(dim: int) -> int:
+    """The rows of a block: a power of two."""
+    return 1 << max(4, (_BLOCK_VALUES // dim).bit_length() - 1)
+
+
+def blocks(
+    vectors: np.ndarray, progress: Progress | None = None
+) -> Iterator[tuple[int, np.ndarray]]:
+    """(first row, rows) in turn."""
+    step = block_rows(vectors.shape[1])
     for first in range(0, len(vectors), step):
         block = vectors[first : first + step]
         yield first, block
@@ -44,7 +51,9 @@ class Space:
     unit: float
 
     @classmethod
-    def fit(cls, vectors: np.ndarray, metric: str, center: bool, progress: Progress | None) -> "Space":
+    def fit(
+        cls, vectors: np.ndarray, metric: str, center: bool, progress: Progress | None
+    ) -> "Space":
         """The space around (rows, dim) vectors."""
         mean, largest = np.zeros(vectors.shape[1]), 0.0
         for first, block in blocks(vectors, progress):
@@ -92,7 +101,9 @@ class Space:
     def distances(self, squared: np.ndarray) -> np.ndarray:
         """Squared distances in this space -> float64 distances in the metric's own units."""
         squared = np.maximum(squared, 0, dtype=np.float64)
-        return np.minimum(squared / 2, 2) if self.metric == "cosine" else np.sqrt(squared) * self.unit
+        return (
+            np.minimum(squared / 2, 2) if self.metric == "cosine" else np.sqrt(squared) * self.unit
+        )
 
 
 def _floats(block: np.ndarray) -> np.ndarray:

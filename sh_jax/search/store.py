@@ -43,7 +43,10 @@ class Store:
         end = checks.as_int("The number of vectors", start + len(ids), 0, limits.CODES)
         codes, factors = with_room(self.codes, start, end), with_room(self.factors, start, end)
         for new_codes, new_factors in parts:
-            codes[at : at + len(new_codes)], factors[at : at + len(new_codes)] = new_codes, new_factors
+            codes[at : at + len(new_codes)], factors[at : at + len(new_codes)] = (
+                new_codes,
+                new_factors,
+            )
             at += len(new_codes)
         if self.kept is not None:
             self.kept.append(vectors)
@@ -51,7 +54,12 @@ class Store:
             self._alive = with_room(self._alive, start, len(codes))
             self._alive[start:end] = True
         self.ids.append(ids)
-        self.codes, self.factors, self.size, self._scanner = codes, factors, self.size + len(ids), None
+        self.codes, self.factors, self.size, self._scanner = (
+            codes,
+            factors,
+            self.size + len(ids),
+            None,
+        )
 
     def remove(self, ids: np.ndarray) -> None:
         """Takes out the rows with these ids."""
@@ -81,7 +89,9 @@ class Store:
         """The rows on their devices. They are placed again after a change."""
         if self._scanner is None:
             alive = None if self._alive is None else self._alive[: len(self.codes)]
-            self._scanner = Scanner(Corpus(self.codes, self.ids.count, alive, self.factors), self._mesh)
+            self._scanner = Scanner(
+                Corpus(self.codes, self.ids.count, alive, self.factors), self._mesh
+            )
         return self._scanner
 
     def _compact(self, keep: np.ndarray) -> None:

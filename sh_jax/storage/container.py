@@ -22,7 +22,13 @@ VERSION = 1
 _PREFIX = struct.Struct("<8sIIQ")  # Magic, version, header bytes, file bytes; then their CRC-32.
 _HEADER_START = _PREFIX.size + 4
 _DIGEST_BYTES = 32
-_TYPES = ("bool", "float16", "float32", "float64", *(f"{u}int{8 << i}" for u in ("", "u") for i in range(4)))
+_TYPES = (
+    "bool",
+    "float16",
+    "float32",
+    "float64",
+    *(f"{u}int{8 << i}" for u in ("", "u") for i in range(4)),
+)
 
 
 class Stream(NamedTuple):

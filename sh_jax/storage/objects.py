@@ -83,7 +83,9 @@ def _describe_hasher(hasher: Hasher) -> tuple[Fields, Fields]:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(hasher)):
         raise InputError("A hasher cannot be saved under jit or vmap.")
     if hasher.matrix._values.ndim != 2:
-        raise InputError("This is a batch of hashers; pick one with jax.tree.map(lambda a: a[i], ...).")
+        raise InputError(
+            "This is a batch of hashers; pick one with jax.tree.map(lambda a: a[i], ...)."
+        )
     matrix: Fields = {"layout": next(k for k, v in _LAYOUTS.items() if type(hasher.matrix) is v)}
     arrays = {"d": hasher._signs, "r": hasher._mix}
     for field in dataclasses.fields(hasher.matrix):
@@ -93,7 +95,7 @@ def _describe_hasher(hasher: Hasher) -> tuple[Fields, Fields]:
     return fields, {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
-def _restore_hasher(fields: Fields, arrays: dict[str, np.ndarray]) -> Hasher:
+def _restore_hasher(fields: Fields, arrays: Fields) -> Hasher:
     described = {**fields["matrix"], "shape": as_shape(fields["matrix"]["shape"])}
     if described["layout"] not in _LAYOUTS or not isinstance(described["family"], str):
         raise unknown("matrix layout", described["layout"], _LAYOUTS)
@@ -120,6 +122,8 @@ def _restore_ids(arrays: dict[str, np.ndarray], count: int) -> np.ndarray:
     checks.check_layout("ids", ids, (count,), "int64")
     if "ids" not in arrays:
         text, spans = arrays["id_text"].tobytes(), itertools.pairwise([0, *ids.tolist()])
-        ids = np.fromiter((text[a:b].decode(errors="surrogatepass") for a, b in spans), object, count)
+        ids = np.fromiter(
+            (text[a:b].decode(errors="surrogatepass") for a, b in spans), object, count
+        )
     check_distinct(ids)
     return ids

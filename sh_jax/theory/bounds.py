@@ -96,7 +96,9 @@ def balance_bound(points: int, dim: int, f: float, *, as_printed: bool = False) 
     of them the subtracted term needs a factor `dim`, which is included unless `as_printed`.
     """
     coordinates = 1 if as_printed else checks.as_int("dim", dim)
-    log_risk = math.log(4 * coordinates) + _log_pairs(points) - checks.as_real("f", f, 0, 1e100) ** 2 / 2
+    log_risk = (
+        math.log(4 * coordinates) + _log_pairs(points) - checks.as_real("f", f, 0, 1e100) ** 2 / 2
+    )
     value = _complement(log_risk)
     return Bound(value, value == 0, "for one coordinate" if as_printed else "for all coordinates")
 

@@ -93,7 +93,7 @@ def chromatic_number(matrix: Matrix) -> Count:
 def _checked(matrix: Matrix) -> Matrix:
     if not isinstance(matrix, Matrix):
         raise InputTypeError(
-            f"Expected a matrix from sh_jax.matrices, or hasher.matrix; got {type(matrix).__name__}."
+            f"Expected a matrix, such as hasher.matrix; got {type(matrix).__name__}."
         )
     if matrix._values.ndim != 2:
         raise InputError("This is a batch of matrices; pass one.")

@@ -1,0 +1,8 @@
+"""python scripts/run_sweep.py --config=configs/mnist.py [--workdir=DIR] [--config.FIELD=VALUE]"""
+
+import sys
+
+from sh_jax.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["sweep", *sys.argv[1:]]))

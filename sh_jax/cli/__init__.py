@@ -1,0 +1,1 @@
+"""The `sh-jax` command."""

@@ -1,2 +1,0 @@
-def console_tables(f): return ""
-def build_report(f): return ""
