@@ -22,7 +22,7 @@ def transform_length(minimum: int) -> int:
 
 def convolution_pays(bits: int, width: int, length: int) -> bool:
     """Whether a transform of this length beats multiplying by `bits` rows, whatever the batch."""
-    return bits * width > 2.5 * length * math.log2(2 * length)
+    return bits * width > 3.5 * length * math.log2(2 * length)
 
 
 @dataclasses.dataclass(frozen=True)

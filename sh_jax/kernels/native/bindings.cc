@@ -1,4 +1,6 @@
 // Exposes the kernels to XLA. The Python side has checked every shape and type.
+#include <sys/mman.h>
+
 #include "kernels.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -22,6 +24,17 @@ int64_t from_end(const In& buffer, size_t axis) {
   return buffer.dimensions()[buffer.dimensions().size() - axis];
 }
 
+// A large result is fresh memory, and faulting it in by small pages takes longer than the kernel.
+void ask_for_huge_pages([[maybe_unused]] const In& buffer) {
+#if defined(MADV_HUGEPAGE)
+  constexpr uintptr_t kPage = 2 << 20;
+  const auto start = reinterpret_cast<uintptr_t>(buffer.untyped_data());
+  const uintptr_t begin = (start + kPage - 1) / kPage * kPage;
+  const uintptr_t end = (start + buffer.size_bytes()) / kPage * kPage;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
 template <class Kernel>
 ffi::Error run(ffi::ThreadPool& pool, Kernel kernel) {
   const auto schedule = [&pool](std::function<void()> work) { pool.Schedule(std::move(work)); };
@@ -40,11 +53,13 @@ ffi::Error project(ffi::ThreadPool pool, In x, In mix, In signs, In values, In s
       array(*result, 2), from_end(*result, 2), dim, from_end(signs, 1), from_end(values, 1),
       from_end(starts, 2), rows_per_pool, block, static_cast<sh::Method>(method),
       result->element_type() == ffi::U8};
+  ask_for_huge_pages(*result);
   return run(pool, [&](const sh::Threads& threads) { sh::project(problem, threads); });
 }
 
 ffi::Error hadamard(ffi::ThreadPool pool, In x, Out result) {
   const int64_t length = from_end(x, 1);
+  ask_for_huge_pages(*result);
   return run(pool, [&](const sh::Threads& threads) {
     sh::hadamard(static_cast<const float*>(x.untyped_data()), x.element_count() / length, length,
                  static_cast<float*>(result->untyped_data()), threads);

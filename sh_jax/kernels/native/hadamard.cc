@@ -1,8 +1,6 @@
 // The Hadamard transform on its own: rows stay rows, so nothing is transposed.
 #include "hadamard.h"
 
-#include <cmath>
-
 #include "kernels.h"
 
 namespace sh {
@@ -19,20 +17,20 @@ class Transformer {
   explicit Transformer(const Rows& rows) : rows_(rows), scratch_(ceil_div(rows.length, kLanes)) {}
 
   void operator()(int64_t task) {
-    const int64_t length = rows_.length, vectors = ceil_div(length, kLanes);
-    const int64_t end = std::min((task + 1) * rows_.per_task, rows_.count);
-    const float scale = 1 / std::sqrt(static_cast<double>(length));
-    F32* v = scratch_.floats();
+    const int64_t length = rows_.length, end = std::min((task + 1) * rows_.per_task, rows_.count);
     for (int64_t row = task * rows_.per_task; row < end; ++row) {
       const float* x = rows_.x + row * length;
-      if (length < kLanes) {  // Padding with zeros repeats the transform along the vector.
+      float* result = rows_.result + row * length;
+      F32* v = scratch_.floats();
+      if (length < kLanes) {
         v[0] = F32{};
-        std::memcpy(v, x, 4 * length);
-        x = reinterpret_cast<const float*>(v);
+        x = static_cast<float*>(std::memcpy(v, x, 4 * length));
+      } else if (reinterpret_cast<uintptr_t>(result) % kBytes == 0) {
+        hadamard_row(x, length, reinterpret_cast<F32*>(result));
+        continue;
       }
-      for (int64_t j = 0; j < vectors; ++j) v[j] = hadamard_across(load<F32>(x + j * kLanes) * scale);
-      hadamard_lanes(v, vectors);
-      std::memcpy(rows_.result + row * length, v, 4 * length);
+      hadamard_row(x, length, v);
+      std::memcpy(result, v, 4 * length);
     }
   }
 

@@ -1,5 +1,7 @@
-// The Walsh-Hadamard transform, in Sylvester's order and without normalisation.
+// The Walsh-Hadamard transform, in Sylvester's order.
 #pragma once
+
+#include <cmath>
 
 #include "simd.h"
 
@@ -22,7 +24,7 @@ SH_INLINE void hadamard_pass(F32* x, int64_t stride) {
   }
 }
 
-// Transforms each lane of x[0, length), depth first so that most passes stay in the cache.
+// Transforms each lane, unnormalised, and depth first so that most passes stay in the cache.
 inline void hadamard_lanes(F32* x, int64_t length) {
   if (length == 2) hadamard_pass<2>(x, 1);
   if (length == 4) hadamard_pass<4>(x, 1);
@@ -39,11 +41,6 @@ inline void hadamard_lanes(F32* x, int64_t length) {
   hadamard_pass<8>(x, part);
 }
 
-template <int Distance>
-struct Partner {
-  static constexpr int lane(int i) { return i ^ Distance; }
-};
-
 // Transforms the kLanes values of one vector.
 template <int Distance = 1>
 SH_INLINE F32 hadamard_across(F32 v) {
@@ -54,6 +51,15 @@ SH_INLINE F32 hadamard_across(F32 v) {
     SH_UNROLL for (int i = 0; i < kLanes; ++i) signs[i] = i & Distance ? -1.0f : 1.0f;
     return hadamard_across<2 * Distance>(v * signs + shuffle<Partner<Distance>>(v, v));
   }
+}
+
+// The orthonormal transform of one row, which may be `result` itself. A row shorter than a vector
+// must be padded with zeros, which only repeats its transform along the vector.
+inline void hadamard_row(const float* x, int64_t length, F32* result) {
+  const float scale = 1 / std::sqrt(static_cast<double>(length));
+  const int64_t vectors = ceil_div(length, kLanes);
+  for (int64_t j = 0; j < vectors; ++j) result[j] = hadamard_across(load<F32>(x + j * kLanes) * scale);
+  hadamard_lanes(result, vectors);
 }
 
 }  // namespace sh

@@ -69,12 +69,9 @@ class Scanner {
 
     const int64_t count = std::clamp<int64_t>(*p_.batch.item<int32_t>(p_.count, group), 0, p_.capacity);
     const int64_t share = ceil_div(count, p_.parts), end = std::min(count, (part + 1) * share);
-    for (int64_t at = part * share; at < end; at += p_.tile_blocks * kBlockCodes) {
-      const int64_t blocks = load_tile(group, at, end);
-      int64_t q = 0;
-      for (; q + kQueriesAtOnce <= rows; q += kQueriesAtOnce) run<kQueriesAtOnce>(q, at, blocks);
-      for (; q < rows; ++q) run<1>(q, at, blocks);
-    }
+    codes_ = p_.batch.item<uint8_t>(p_.codes, group);
+    allowed_ = p_.allowed.item_bytes ? p_.batch.item<uint8_t>(p_.allowed, group) : nullptr;
+    scan_rows(group, rows, part * share, end);
 
     for (int64_t q = 0; q < rows; ++q) {
       Shortlist& best = queries_[q].best;
@@ -95,10 +92,26 @@ class Scanner {
     queries_[q].prepare(p_.batch.row<char>(p_.queries, group, row, length), step, p_.width, tables(q));
   }
 
+  void scan_rows(int64_t group, int64_t queries, int64_t begin, int64_t end) {
+    if constexpr (!Scorer::kWeighted) {
+      if (queries == 1 && p_.width >= 32) {
+        const auto stream = p_.width == 32    ? Scorer::template stream<32>
+                            : p_.width == 64  ? Scorer::template stream<64>
+                            : p_.width == 128 ? Scorer::template stream<128>
+                                              : Scorer::template stream<0>;
+        return stream(queries_[0], codes_, p_.width, allowed_, begin, end);
+      }
+    }
+    for (int64_t at = begin; at < end; at += p_.tile_blocks * kBlockCodes) {
+      const int64_t blocks = load_tile(group, at, end);
+      int64_t q = 0;
+      for (; q + kQueriesAtOnce <= queries; q += kQueriesAtOnce) run<kQueriesAtOnce>(q, at, blocks);
+      for (; q < queries; ++q) run<1>(q, at, blocks);
+    }
+  }
+
   // Returns the number of blocks loaded.
   int64_t load_tile(int64_t group, int64_t first, int64_t end) {
-    codes_ = p_.batch.item<uint8_t>(p_.codes, group);
-    const uint8_t* allowed = p_.allowed.item_bytes ? p_.batch.item<uint8_t>(p_.allowed, group) : nullptr;
     const int64_t blocks = std::min(p_.tile_blocks, ceil_div(end - first, kBlockCodes));
     for (int64_t b = 0; b < blocks; ++b) {
       const int64_t at = first + b * kBlockCodes, size = std::min<int64_t>(kBlockCodes, end - at);
@@ -114,7 +127,7 @@ class Scanner {
       transpose_block(codes, p_.width, nibbles_.bytes() + b * block_vectors_);
       for (int s = 0; s < kSpan; ++s) {
         const int64_t from = at + s * kBytes, lanes = std::clamp<int64_t>(end - from, 0, kBytes);
-        masks_[b * kSpan + s] = lanes ? mask_of(allowed ? allowed + from : nullptr, lanes) : 0;
+        masks_[b * kSpan + s] = lanes ? mask_of(allowed_ ? allowed_ + from : nullptr, lanes) : 0;
         if (!Scorer::kWeighted) continue;
         const float* factors = p_.batch.item<float>(p_.factors, group) + 2 * std::min(from, end);
         load_factors(factors, lanes, factors_.floats() + 8 * (b * kSpan + s));
@@ -160,15 +173,13 @@ class Scanner {
 
   uint8_t* tables(int64_t q) { return tables_.data() + q * 32 * p_.width; }
 
-  static constexpr int64_t kLookAhead = 4096;  // Bytes: transposing defeats the CPU's own prefetch.
-
   const Plan& p_;
   const int64_t block_vectors_;
   Scratch nibbles_, factors_;
   std::vector<uint64_t> masks_;
   std::vector<uint8_t> padded_, tables_;
   std::vector<typename Scorer::Query> queries_;
-  const uint8_t* codes_;
+  const uint8_t *codes_, *allowed_;
 };
 
 template <class Scorer>

@@ -6,6 +6,8 @@
 
 namespace sh {
 
+constexpr int64_t kLookAhead = 4096;  // Bytes. The CPU's own prefetch stops at the end of a page.
+
 struct CodeBlock {
   const U8* nibbles;
   const F32* factors;       // [kSpan][4][offset, scale]: lane l of part p is code 4 l + p.
@@ -44,11 +46,28 @@ struct HammingScorer {
   static SH_INLINE int distance(const uint8_t* a, const uint8_t* b, int64_t width) {
     int total = 0;
     int64_t at = 0;
-    for (; at + 8 <= width; at += 8) {
+    SH_UNROLL for (; at + 8 <= width; at += 8) {
       total += __builtin_popcountll(load<uint64_t>(a + at) ^ load<uint64_t>(b + at));
     }
     for (; at < width; ++at) total += __builtin_popcount(a[at] ^ b[at]);
     return total;
+  }
+
+  // For a lone query, transposing the codes costs more than counting their bits as they lie.
+  // A Width above 0 is the width, known to the compiler.
+  template <int Width>
+  static __attribute__((noinline)) void stream(Query& query, const uint8_t* codes, int64_t width,
+                                               const uint8_t* allowed, int64_t begin, int64_t end) {
+    if (Width) width = Width;
+    uint8_t own[std::max(Width, 1)];  // A copy that nothing aliases can stay in registers.
+    const uint8_t* code = Width ? static_cast<uint8_t*>(std::memcpy(own, query.code, Width)) : query.code;
+    for (int64_t row = begin, bound = query.best.bound; row < end; ++row) {
+      for (int64_t at = 0; at < width; at += 64) __builtin_prefetch(codes + row * width + at + kLookAhead);
+      const int score = distance(code, codes + row * width, width);
+      if (__builtin_expect(score >= bound, 1) || (allowed && !allowed[row])) continue;
+      query.best.offer(score, row);
+      bound = query.best.bound;
+    }
   }
 
   static void offer(Query& query, const CodeBlock& block, int span, uint64_t lanes) {

@@ -36,6 +36,11 @@ namespace sh {
 
 constexpr int kBytes = SH_BYTES;
 constexpr int kLanes = kBytes / 4;
+#if defined(SH_AVX2)
+constexpr int kRegisters = 16;
+#else
+constexpr int kRegisters = 32;
+#endif
 // Cheap shuffles stay inside 16-byte pieces on every instruction set.
 constexpr int kPieces = kBytes / 16;
 
@@ -94,6 +99,21 @@ struct Zip {
     return i / Side * Side + Half * Side / 2 + i % Side / 2 + i % 2 * Side * kPieces;
   }
 };
+
+template <int Distance>
+struct Partner {
+  static constexpr int lane(int i) { return i ^ Distance; }
+};
+
+// The sum of the pieces, in every piece.
+template <int Distance = 4>
+SH_INLINE F32 add_pieces(F32 v) {
+  if constexpr (Distance == kLanes) {
+    return v;
+  } else {
+    return add_pieces<2 * Distance>(v + shuffle<Partner<Distance>>(v, v));
+  }
+}
 
 // Transposes the square that each piece forms across `rows`: 4 x 4 floats, or 16 x 16 bytes.
 template <class V, int Side>

@@ -1,0 +1,92 @@
+"""Time and working memory at ten times the size, and the time to start."""
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import psutil
+
+import sh_jax as sh
+from benchmarks.harness import Row, Work, duration, gaussian, race, random_codes
+
+_FIRST_CODE = (
+    "import jax, sh_jax as sh;"
+    "sh.make_hasher(jax.random.key(0), 1024, 1024).encode([1.0] * 1024).block_until_ready()"
+)
+
+
+def _anonymous_bytes(process: psutil.Process) -> int:
+    memory = process.memory_info()
+    return memory.rss - getattr(memory, "shared", 0)
+
+
+def _working_memory(work: Work) -> float:
+    """The peak of anonymous memory while `work` runs, less what was there and its result, in MB."""
+    process = psutil.Process()
+    before = peak = _anonymous_bytes(process)
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(lambda: jax.block_until_ready(work()))
+        while not running.done():
+            peak = max(peak, _anonymous_bytes(process))
+            time.sleep(0.001)
+    result = sum(leaf.nbytes for leaf in jax.tree.leaves(running.result()))
+    return max(0, peak - before - result) / 1e6
+
+
+def growth() -> Iterator[Row]:
+    """NumPy inputs. A ratio of 1 is linear growth."""
+    hasher, queries = sh.make_hasher(jax.random.key(0), 1024, 1024), random_codes(256, 256, 1)
+    cases = (
+        ("encode 1,000,000 vectors", hasher.encode, lambda: np.tile(gaussian(1000, 1024), (1000, 1))),
+        ("nearest in 10,000,000 codes", functools.partial(sh.nearest, queries), lambda: random_codes(10**7, 256)),
+    )
+    for work, function, make in cases:
+        data = make()
+        large, small = (functools.partial(function, x) for x in (data, data[: len(data) // 10]))
+        times = race(rounds=3, ours=large, small=small)
+        ours, tenth = (
+            f"{duration(times[name])}, {_working_memory(run):.0f} MB"
+            for name, run in (("ours", large), ("small", small))
+        )
+        yield Row("scale", work, ours, f"a tenth: {tenth}", 10 * times["small"] / times["ours"])
+
+
+def large_file() -> Iterator[Row]:
+    """The peak anonymous memory of the whole `sh-jax index` process."""
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        path, block = Path(folder, "vectors.npy"), gaussian(10_000, 768)
+        vectors = np.lib.format.open_memmap(path, "w+", np.float32, (1_400_000, 768))
+        vectors.reshape(-1, *block.shape)[:] = block
+        vectors.flush()
+        command = [sys.executable, "-m", "sh_jax", "index", path, "-o", Path(folder, "index.shj")]
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(command, stderr=subprocess.DEVNULL)
+        while process.poll() is None:
+            peak = max(peak, _anonymous_bytes(process))
+            time.sleep(0.01)
+        if process.returncode:
+            raise RuntimeError("sh-jax index failed.")
+        ours = f"{duration(time.perf_counter() - start)}, {peak / 1e6:.0f} MB"
+    yield Row("scale", "`sh-jax index` on a 4.3 GB .npy", ours, "a budget of 1000 MB", 1e9 / peak, 1)
+
+
+def start_up() -> Iterator[Row]:
+    """From a new process to its first code."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "SH_JAX_CACHE_DIR": cache}
+        seconds = []
+        for _ in range(2):
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-c", _FIRST_CODE], env=environment, check=True)
+            seconds.append(time.perf_counter() - start)
+    cold, warm = seconds
+    yield Row("start-up", "first use, with compiling", duration(cold), "a budget of 30 s", 30 / cold, 1)
+    yield Row("start-up", "later uses", duration(warm))
