@@ -91,7 +91,7 @@ def variants() -> Iterator[Row]:
 
 def against_dense() -> Iterator[Row]:
     """Every family at n = 1024. A row shows the family and size that fare worst."""
-    x = gaussian(8192, 1024)
+    x = gaussian(_VALUES // 1024, 1024)
     device_x = jnp.asarray(x)
     by_xla = jax.jit(lambda x, w: jnp.packbits(x @ w >= 0, axis=1))
     kinds = {"random": ["random"], "bin_perm": ["bin_perm"], "structured": [*_CIRCULANTS, "toeplitz"]}

@@ -43,7 +43,7 @@ SH_INLINE void multiply(const float* const* inputs, const F32* tile, int64_t wid
   };
   int64_t j = 0;
   for (; j + kLanes <= width; j += kLanes) {
-    ahead.fetch(ceil_div(kInputs * kBytes, 256));
+    ahead.fetch<1>(ceil_div(kInputs * kBytes, 256));
     step([&](int i) { return load<F32>(inputs[i] + j); });
   }
   if (j < width) {

@@ -29,17 +29,22 @@ SH_INLINE void transpose_columns(const uint8_t* codes, int64_t width, int64_t co
   }
 }
 
-// Turns kBlockCodes codes into block[nibble][kSpan]. Reads up to 15 bytes past the last code.
-inline void transpose_block(const uint8_t* codes, int64_t width, U8* block) {
-  for (int s = 0; s < kSpan; ++s) {
-    for (int64_t at = 0; at < width; at += 16) {
-      const uint8_t* from = codes + s * kBytes * width + at;
-      U8* to = block + 2 * at * kSpan + s;
-      width - at > 8 ? transpose_columns<16>(from, width, width - at, to)
-                     : transpose_columns<8>(from, width, width - at, to);
+struct NibbleLayout {
+  static int64_t table_bytes(int64_t width) { return 32 * width; }
+  static int64_t block_vectors(int64_t width) { return 2 * width * kSpan; }
+
+  // Turns kBlockCodes codes into block[nibble][kSpan]. Reads up to 15 bytes past the last code.
+  static void transpose(const uint8_t* codes, int64_t width, U8* block) {
+    for (int s = 0; s < kSpan; ++s) {
+      for (int64_t at = 0; at < width; at += 16) {
+        const uint8_t* from = codes + s * kBytes * width + at;
+        U8* to = block + 2 * at * kSpan + s;
+        width - at > 8 ? transpose_columns<16>(from, width, width - at, to)
+                       : transpose_columns<8>(from, width, width - at, to);
+      }
     }
   }
-}
+};
 
 // The tables of a query whose bit i wants to be positive or negative by weight(i).
 // Returns the sum of the weights' magnitudes.

@@ -1,6 +1,6 @@
 // Exact top-k search: transpose a tile of codes once, then run many queries over it.
 #include "kernels.h"
-#include "scorers.h"
+#include "words.h"
 
 namespace sh {
 namespace {
@@ -17,19 +17,19 @@ struct Plan : Scan {
   int64_t task_rows, runs, parts, tile_blocks;
   mutable std::vector<std::vector<Candidate>> partial;  // [group][row][part], if parts > 1
 
-  Plan(const Scan& p, const Threads& threads)
+  Plan(const Scan& p, const Threads& threads, int64_t table_bytes, int64_t block_vectors)
       : Scan(p), batch(p.found, p.rows, {&p.codes, &p.factors, &p.allowed, &p.count}) {
     const int64_t queries = batch.groups() * batch.rows();
     team = threads.worth((queries + 8.0 * batch.groups()) * capacity * (width + 4) / kBytes);
     parts = batch.groups() < team.count && queries < 32 * team.count ? team.count : 1;
-    const int64_t most = std::clamp<int64_t>(kTableBytes / (32 * width), kQueriesAtOnce, kMostQueries);
+    const int64_t most = std::clamp<int64_t>(kTableBytes / table_bytes, kQueriesAtOnce, kMostQueries);
     const int64_t sharers = parts > 1 ? 1 : ceil_div(team.count, std::max<int64_t>(batch.groups(), 1));
     const int64_t even_runs = std::max<int64_t>(ceil_div(batch.rows(), most * sharers), 1) * sharers;
     task_rows = std::max<int64_t>(ceil_div(batch.rows(), even_runs * kQueriesAtOnce), 1) * kQueriesAtOnce;
     runs = ceil_div(batch.rows(), task_rows);
-    // With few queries the tile should stay in L1; with many, their tables should.
-    const int64_t tile_bytes = task_rows <= 2 * kQueriesAtOnce ? 8 << 10 : 128 << 10;
-    tile_blocks = ceil_div(tile_bytes, 2 * width * kBlockCodes);
+    // The tile should stay in L1, unless the queries' tables are too many to pass it by cheaply.
+    const int64_t tile_bytes = task_rows * table_bytes <= 32 << 10 ? 8 << 10 : 128 << 10;
+    tile_blocks = ceil_div(tile_bytes, block_vectors * kBytes);
     if (parts > 1) partial.resize(queries * parts);
   }
 };
@@ -53,12 +53,12 @@ class Scanner {
 
   explicit Scanner(const Plan& plan)
       : p_(plan),
-        block_vectors_(2 * p_.width * kSpan),
-        nibbles_(p_.tile_blocks * block_vectors_),
+        block_vectors_(Scorer::block_vectors(p_.width)),
+        tile_(p_.tile_blocks * block_vectors_),
         factors_(p_.tile_blocks * 8 * kSpan),
         masks_(p_.tile_blocks * kSpan),
         padded_(kBlockCodes * p_.width + 16),
-        tables_(p_.task_rows * 32 * p_.width),
+        tables_(p_.task_rows * Scorer::table_bytes(p_.width)),
         queries_(p_.task_rows) {}
 
   void operator()(int64_t task) {
@@ -124,7 +124,7 @@ class Scanner {
         std::memcpy(padded_.data(), codes, size * p_.width);
         codes = padded_.data();
       }
-      transpose_block(codes, p_.width, nibbles_.bytes() + b * block_vectors_);
+      Scorer::transpose(codes, p_.width, tile_.bytes() + b * block_vectors_);
       for (int s = 0; s < kSpan; ++s) {
         const int64_t from = at + s * kBytes, lanes = std::clamp<int64_t>(end - from, 0, kBytes);
         masks_[b * kSpan + s] = lanes ? mask_of(allowed_ ? allowed_ + from : nullptr, lanes) : 0;
@@ -161,21 +161,21 @@ class Scanner {
 
   template <int Q>
   __attribute__((noinline)) void run(int64_t q, int64_t first, int64_t blocks) {
-    CodeBlock block{nibbles_.bytes(), factors_.floats(), masks_.data(), codes_, first, p_.width};
+    CodeBlock block{tile_.bytes(), factors_.floats(), masks_.data(), codes_, first, p_.width};
     auto* queries = &queries_[q];
     const uint8_t* their_tables = tables(q);
     for (int64_t b = 0; b < blocks; ++b) {
       Scorer::template score<Q>(queries, their_tables, block);
-      block.nibbles += block_vectors_, block.factors += 8 * kSpan;
+      block.vectors += block_vectors_, block.factors += 8 * kSpan;
       block.allowed += kSpan, block.first += kBlockCodes;
     }
   }
 
-  uint8_t* tables(int64_t q) { return tables_.data() + q * 32 * p_.width; }
+  uint8_t* tables(int64_t q) { return tables_.data() + q * Scorer::table_bytes(p_.width); }
 
   const Plan& p_;
   const int64_t block_vectors_;
-  Scratch nibbles_, factors_;
+  Scratch tile_, factors_;
   std::vector<uint64_t> masks_;
   std::vector<uint8_t> padded_, tables_;
   std::vector<typename Scorer::Query> queries_;
@@ -183,7 +183,8 @@ class Scanner {
 };
 
 template <class Scorer>
-void scan_with(const Plan& p) {
+void scan_with(const Scan& problem, const Threads& threads) {
+  const Plan p(problem, threads, Scorer::table_bytes(problem.width), Scorer::block_vectors(problem.width));
   run_tasks<Scanner<Scorer>>(p.team, p.batch.groups() * p.runs * p.parts, p);
   for (size_t at = 0; at < p.partial.size(); at += p.parts) {
     std::vector<Candidate> all;
@@ -199,8 +200,8 @@ void scan_with(const Plan& p) {
 
 void scan(const Scan& problem, const Threads& threads) {
   if (problem.top == 0) return;
-  const Plan plan(problem, threads);
-  problem.weighted ? scan_with<WeightedScorer>(plan) : scan_with<HammingScorer>(plan);
+  if (problem.weighted) return scan_with<WeightedScorer>(problem, threads);
+  scan_with<std::conditional_t<kHasPopcount, WordScorer, HammingScorer>>(problem, threads);
 }
 
 }  // namespace sh

@@ -1,4 +1,4 @@
-// The two ways to score a block of codes against a few queries and offer the good ones.
+// Scores a block of codes against a few queries by table look-up, and offers the good ones.
 #pragma once
 
 #include "nibbles.h"
@@ -9,7 +9,7 @@ namespace sh {
 constexpr int64_t kLookAhead = 4096;  // Bytes. The CPU's own prefetch stops at the end of a page.
 
 struct CodeBlock {
-  const U8* nibbles;
+  const U8* vectors;        // As the scorer transposed them.
   const F32* factors;       // [kSpan][4][offset, scale]: lane l of part p is code 4 l + p.
   const uint64_t* allowed;  // [kSpan] bit masks.
   const uint8_t* codes;     // All codes, as given.
@@ -23,7 +23,7 @@ SH_INLINE void for_each_bit(uint64_t mask, Visit visit) {
 
 // The vector pass is a filter: its sums may wrap, but only downward, so no near code is missed.
 // What passes is counted again exactly.
-struct HammingScorer {
+struct HammingScorer : NibbleLayout {
   static constexpr bool kWeighted = false;
   static constexpr int kRun = 32;  // Bytes between widenings.
 
@@ -82,14 +82,14 @@ struct HammingScorer {
   static SH_INLINE void score(Query* queries, const uint8_t* tables, const CodeBlock& block) {
     U8 near[Q][kSpan], any = {};
     if (block.width <= kRun) {
-      sum_costs(tables, block.width, block.nibbles, 0, block.width, near);
+      sum_costs(tables, block.width, block.vectors, 0, block.width, near);
       SH_UNROLL for (int q = 0; q < Q; ++q) {
         const U8 limit = U8{} + static_cast<uint8_t>(queries[q].limit);
         SH_UNROLL for (int s = 0; s < kSpan; ++s) any |= near[q][s] = (U8)(near[q][s] <= limit);
       }
     } else {
       WideSum sums[Q][kSpan];
-      sum_wide_costs(tables, block.width, block.nibbles, 0, block.width, kRun, sums);
+      sum_wide_costs(tables, block.width, block.vectors, 0, block.width, kRun, sums);
       SH_UNROLL for (int q = 0; q < Q; ++q) {
         const U16 limit = U16{} + queries[q].limit;
         SH_UNROLL for (int s = 0; s < kSpan; ++s) {
@@ -109,7 +109,7 @@ struct HammingScorer {
 };
 
 // <weights, signs> is the sum of the weights' magnitudes less twice the cost.
-struct WeightedScorer {
+struct WeightedScorer : NibbleLayout {
   static constexpr bool kWeighted = true;
   static constexpr int kRun = 4;         // 32 weights fit a byte...
   static constexpr int kWideRun = 1024;  // ...and 256 such sums fit 16 bits.
@@ -132,7 +132,7 @@ struct WeightedScorer {
     for (int64_t at = 0; at < block.width; at += kWideRun) {
       const int64_t end = std::min(at + kWideRun, block.width);
       WideSum sums[Q][kSpan];
-      sum_wide_costs(tables, block.width, block.nibbles, at, end, kRun, sums);
+      sum_wide_costs(tables, block.width, block.vectors, at, end, kRun, sums);
       SH_UNROLL for (int i = 0; i < Q * kSpan; ++i) {
         const int q = i / kSpan, s = i % kSpan;
         const U32 even = (U32)sums[q][s].even(), odd = (U32)sums[q][s].odd;

@@ -172,7 +172,23 @@ SH_INLINE U8 lookup(U8 table, U8 index) {
 #endif
 }
 
-// Bit i tells whether byte i of a comparison's result is set.
+// The set bits of each lane. The widest portable build claims it too, so that tests reach its user.
+#if defined(SH_AVX512) && defined(__AVX512VPOPCNTDQ__)
+constexpr bool kHasPopcount = true;
+SH_INLINE I32 popcount(U32 v) { return (I32)_mm512_popcnt_epi32((__m512i)v); }
+#else
+#if defined(SH_PORTABLE_BYTES)
+constexpr bool kHasPopcount = kBytes == 64;
+#else
+constexpr bool kHasPopcount = false;
+#endif
+SH_INLINE I32 popcount(U32 v) {
+  for (int lane = 0; lane < kLanes; ++lane) v[lane] = __builtin_popcount(v[lane]);
+  return (I32)v;
+}
+#endif
+
+// Bit i is the highest bit of byte i.
 SH_INLINE uint64_t bitmask(U8 flags) {
 #if defined(SH_AVX512)
   return _mm512_movepi8_mask((__m512i)flags);
@@ -180,7 +196,7 @@ SH_INLINE uint64_t bitmask(U8 flags) {
   return static_cast<uint32_t>(_mm256_movemask_epi8((__m256i)flags));
 #elif defined(SH_NEON)
   const U8 places = {1, 2, 4, 8, 16, 32, 64, 128, 1, 2, 4, 8, 16, 32, 64, 128};
-  const uint8x16_t bits = (uint8x16_t)(flags & places);
+  const uint8x16_t bits = (uint8x16_t)((U8)(flags > 127) & places);
   return vaddv_u8(vget_low_u8(bits)) | uint64_t{vaddv_u8(vget_high_u8(bits))} << 8;
 #else
   uint64_t mask = 0;
@@ -194,9 +210,10 @@ struct Prefetcher {
   const char* next = nullptr;
   const char* end = nullptr;
 
+  template <int Level = 2>  // Of the cache.
   SH_INLINE void fetch(int lines) {
     if (end - next < 64 * lines) return;
-    SH_UNROLL for (int i = 0; i < lines; ++i) __builtin_prefetch(next + 64 * i, 0, 2);
+    SH_UNROLL for (int i = 0; i < lines; ++i) __builtin_prefetch(next + 64 * i, 0, 4 - Level);
     next += 64 * lines;
   }
 };
