@@ -38,7 +38,10 @@ def _by_scipy(hasher: sh.Hasher, x: np.ndarray) -> Work:
 
     # The block size that suits the cache is part of its best settings.
     blocked = {str(parts): np.array_split(x, min(parts, len(x))) for parts in (1, 16, 64)}
-    ways = {f"ours {k}": functools.partial(lambda b: list(map(encode, b)), v) for k, v in blocked.items()}
+    ways = {
+        f"ours {k}": functools.partial(lambda b: list(map(encode, b)), v)
+        for k, v in blocked.items()
+    }
     times = race(rounds=1, **ways)
     return ways[min(times, key=lambda name: times[name])]
 
@@ -47,7 +50,9 @@ def _by_faiss(x: np.ndarray) -> dict[str, Work]:
     """They draw other matrices, so their angles are checked in place of their bits."""
     n = x.shape[1]
     rotation = faiss.HadamardRotation(n, 0)
-    peers: dict[str, Any] = {"FAISS Hadamard": lambda v: np.packbits(rotation.apply(v) >= 0, axis=1)}
+    peers: dict[str, Any] = {
+        "FAISS Hadamard": lambda v: np.packbits(rotation.apply(v) >= 0, axis=1)
+    }
     if n <= 1536:  # Its cost grows as n², and it is far behind already.
         peers["FAISS IndexLSH"] = faiss.IndexLSH(n, n, True, False).sa_encode
     pair = np.stack([x[0], x[0] + x[1]])
@@ -94,7 +99,11 @@ def against_dense() -> Iterator[Row]:
     x = gaussian(_VALUES // 1024, 1024)
     device_x = jnp.asarray(x)
     by_xla = jax.jit(lambda x, w: jnp.packbits(x @ w >= 0, axis=1))
-    kinds = {"random": ["random"], "bin_perm": ["bin_perm"], "structured": [*_CIRCULANTS, "toeplitz"]}
+    kinds = {
+        "random": ["random"],
+        "bin_perm": ["bin_perm"],
+        "structured": [*_CIRCULANTS, "toeplitz"],
+    }
     for kind, names in kinds.items():
         rows = []
         for k in (16, 32, 64, 256, 1024):

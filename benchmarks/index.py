@@ -28,7 +28,11 @@ def _compare(name: str, vectors: np.ndarray) -> Iterator[Row]:
     unit = np.array(vectors, np.float32)
     faiss.normalize_L2(unit)
     corpus, queries, dim = unit[:-_QUERIES], unit[-_QUERIES:], unit.shape[1]
-    flat, lsh, rabitq = faiss.IndexFlatIP(dim), faiss.IndexLSH(dim, dim, True, True), _rabitq(corpus)
+    flat, lsh, rabitq = (
+        faiss.IndexFlatIP(dim),
+        faiss.IndexLSH(dim, dim, True, True),
+        _rabitq(corpus),
+    )
     lsh.train(corpus)
     lsh.add(corpus)
     flat.add(corpus)
@@ -47,7 +51,9 @@ def _compare(name: str, vectors: np.ndarray) -> Iterator[Row]:
         ours = np.mean([recall(index.search(queries, 10, **options).ids) for index in indexes])  # type: ignore[arg-type]
         theirs = recall(peer.search(queries, 10)[1])
         least = 0.98 if peer is flat else theirs - 0.005
-        yield Row(group, work, f"{ours:.3f}", f"{peer_name}: {theirs:.3f}", ours / theirs, least / theirs)
+        yield Row(
+            group, work, f"{ours:.3f}", f"{peer_name}: {theirs:.3f}", ours / theirs, least / theirs
+        )
     search = functools.partial(indexes[0].search, queries, 10)
     for peer_name, peer, target in ((_RABITQ, rabitq, 3), ("IndexFlatIP", flat, 1)):
         times = race(ours=search, **{peer_name: functools.partial(peer.search, queries, 10)})

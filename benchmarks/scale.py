@@ -45,8 +45,16 @@ def growth() -> Iterator[Row]:
     """NumPy inputs. A ratio of 1 is linear growth."""
     hasher, queries = sh.make_hasher(jax.random.key(0), 1024, 1024), random_codes(256, 256, 1)
     cases = (
-        ("encode 1,000,000 vectors", hasher.encode, lambda: np.tile(gaussian(1000, 1024), (1000, 1))),
-        ("nearest in 10,000,000 codes", functools.partial(sh.nearest, queries), lambda: random_codes(10**7, 256)),
+        (
+            "encode 1,000,000 vectors",
+            hasher.encode,
+            lambda: np.tile(gaussian(1000, 1024), (1000, 1)),
+        ),
+        (
+            "nearest in 10,000,000 codes",
+            functools.partial(sh.nearest, queries),
+            lambda: random_codes(10**7, 256),
+        ),
     )
     for work, function, make in cases:
         data = make()
@@ -75,7 +83,9 @@ def large_file() -> Iterator[Row]:
         if process.returncode:
             raise RuntimeError("sh-jax index failed.")
         ours = f"{duration(time.perf_counter() - start)}, {peak / 1e6:.0f} MB"
-    yield Row("scale", "`sh-jax index` on a 4.3 GB .npy", ours, "a budget of 1000 MB", 1e9 / peak, 1)
+    yield Row(
+        "scale", "`sh-jax index` on a 4.3 GB .npy", ours, "a budget of 1000 MB", 1e9 / peak, 1
+    )
 
 
 def start_up() -> Iterator[Row]:
@@ -88,5 +98,7 @@ def start_up() -> Iterator[Row]:
             subprocess.run([sys.executable, "-c", _FIRST_CODE], env=environment, check=True)
             seconds.append(time.perf_counter() - start)
     cold, warm = seconds
-    yield Row("start-up", "first use, with compiling", duration(cold), "a budget of 30 s", 30 / cold, 1)
+    yield Row(
+        "start-up", "first use, with compiling", duration(cold), "a budget of 30 s", 30 / cold, 1
+    )
     yield Row("start-up", "later uses", duration(warm))

@@ -20,7 +20,9 @@ from sh_jax.experiments.training import shuffled
 _ROWS, _RATE, _SIDE = 60_000, 0.001, 2048
 
 
-def _torch_epoch(start: list[np.ndarray], x: np.ndarray, y: np.ndarray, order: np.ndarray) -> np.ndarray:
+def _torch_epoch(
+    start: list[np.ndarray], x: np.ndarray, y: np.ndarray, order: np.ndarray
+) -> np.ndarray:
     """The first layer's weights after one epoch."""
     layers = [torch.nn.Linear(x.shape[1], 100), torch.nn.Linear(100, 10)]
     for layer, bias, weights in zip(layers, start[::2], start[1::2], strict=True):
@@ -41,7 +43,9 @@ def training() -> Iterator[Row]:
     labels = np.random.default_rng(0).integers(0, 10, _ROWS, np.int32)
     data = Dataset("", np.zeros((_ROWS, 1), np.float32), labels, _ROWS, tuple("0123456789"), "")
     for bits, target in ((16, 0.2), (128, 0.4), (1024, 0.5)):
-        runner = NetworkRunner(Context(default_config(), data, cluster), Cell("network", "", "", bits))
+        runner = NetworkRunner(
+            Context(default_config(), data, cluster), Cell("network", "", "", bits)
+        )
         programs, jobs = runner._programs(_ROWS), runner.cpu_width * len(cluster.devices)
         codes = random_codes(jobs * _ROWS, bits).reshape(jobs, _ROWS, -1)
         inputs, keys = programs.signs(cluster.scatter(codes)), np.ones((jobs, 2), np.uint32)

@@ -16,6 +16,7 @@ from sh_jax.kernels import dispatch, host
 from sh_jax.kernels.flat import STATIC, Flat
 from sh_jax.kernels.hadamard import hadamard
 from sh_jax.kernels.project import project
+from sh_jax.kernels.scan import signs_of
 from sh_jax.matrices import FAMILIES, Matrix
 from sh_jax.matrices.base import draw_signs
 
@@ -88,7 +89,7 @@ def _run(hasher: Hasher, x: Array | Flat, packed: bool) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _unpack(codes: jax.Array, bits: int) -> jax.Array:
-    return 2 * jnp.unpackbits(codes, axis=-1, count=bits).astype(jnp.float32) - 1
+    return signs_of(codes)[..., :bits].astype(jnp.float32)
 
 
 def width_of(dim: int, pipeline: str) -> int:

@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sh_jax.data.datasets import hold_out
@@ -13,6 +12,7 @@ from sh_jax.experiments.cells import Cell, Job, as_key, encode_jobs
 from sh_jax.experiments.cluster import Cluster
 from sh_jax.experiments.runner import Context, Runner, Values, percent
 from sh_jax.experiments.training import Classifier, Trainer
+from sh_jax.kernels.scan import signs_of
 
 _VALIDATION_SHARE = 1 / 6
 _CACHE_BYTES = 640 << 10  # Of a core's cache, for the weights, gradients and activations.
@@ -29,7 +29,7 @@ class Programs:
             return trainer.epoch(weights, jax.random.fold_in(as_key(key_data), number), *rest)
 
         def signs(codes: jax.Array) -> jax.Array:  # As int8, the fastest to gather a batch from.
-            return 2 * jnp.unpackbits(codes, axis=-1, count=bits).astype(jnp.int8) - 1
+            return signs_of(codes)[:, :bits]
 
         inputs = 0 if bits else None
         self.signs = cluster.map(signs, (0,))

@@ -11,6 +11,23 @@ import optax
 
 _SHUFFLE_ROUNDS = 48
 _EVALUATION_ROWS = 1024
+_FEW_OUTPUTS = 16
+
+
+@jax.custom_vjp
+def _product(weights: jax.Array, x: jax.Array) -> jax.Array:
+    return weights @ x
+
+
+def _product_backward(saved: tuple, gradient: jax.Array) -> tuple[Any, Any]:
+    weights, x = saved
+    if len(weights) > _FEW_OUTPUTS:
+        return gradient @ x.T, weights.T @ gradient
+    # XLA's CPU kernel for a transposed left factor is slow; this sum fuses with the ReLU's mask.
+    return gradient @ x.T, sum(w[:, None] * g for w, g in zip(weights, gradient, strict=True))
+
+
+_product.defvjp(lambda weights, x: (weights @ x, (weights, x)), _product_backward)
 
 
 class Dense(nn.Module):
@@ -32,7 +49,7 @@ class Dense(nn.Module):
             return jax.random.uniform(key, shape, jnp.float32, low, high)
 
         weights = self.param("weights", uniform, (self.features, len(x)))
-        return weights @ x + self.param("bias", uniform, (self.features, 1))
+        return _product(weights, x) + self.param("bias", uniform, (self.features, 1))
 
 
 class Classifier(nn.Module):

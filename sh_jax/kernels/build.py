@@ -66,10 +66,13 @@ def _compiler_command() -> list[str]:
     return [*compiler, *FLAGS, *shlex.split(os.environ.get("SH_JAX_CXXFLAGS", host))]
 
 
+def _macros(command: list[str]) -> str:
+    """The predefined macros, which spell out both the compiler's version and the CPU's features."""
+    return _run([*command, "-dM", "-E", "-x", "c++", os.devnull])
+
+
 def _fingerprint(command: list[str]) -> str:
-    # The predefined macros spell out both the compiler's version and the CPU's features.
-    macros = _run([*command, "-dM", "-E", "-x", "c++", os.devnull])
-    digest = hashlib.sha256(repr((command, macros, jaxlib.version.__version__)).encode())
+    digest = hashlib.sha256(repr((command, _macros(command), jaxlib.version.__version__)).encode())
     for source in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")]):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:20]

@@ -58,7 +58,12 @@ def choose(*args: Any, native: Callable[..., Any], xla: Callable[..., Any]) -> A
 
 def call_native(target: str, results: Any, *operands: jax.Array, **attributes: int) -> Any:
     """One call of a C++ kernel. Under vmap it stays one call: see native/batch.h."""
-    return jax.ffi.ffi_call(target, results, vmap_method="expand_dims")(*operands, **attributes)
+    found = jax.ffi.ffi_call(target, results, vmap_method="expand_dims")(*operands, **attributes)
+    # Under shard_map, ffi_call forgets that its results differ between devices as its operands do.
+    # Adding a zero like each operand says so, in every JAX version, and compiles to nothing.
+    return jax.tree.map(
+        lambda y: sum((jax.lax.full_like(x, 0, y.dtype, ()) for x in operands), y), found
+    )
 
 
 def compiled(*static: str) -> Callable[[Function], Function]:

@@ -92,8 +92,10 @@ def _native(queries: jax.Array, steps: jax.Array, corpus: Corpus, top: int, dtyp
     return scores, rows
 
 
-def _signs(codes: jax.Array) -> jax.Array:
-    return 2 * jnp.unpackbits(codes, axis=-1).astype(jnp.int8) - 1
+def signs_of(codes: jax.Array) -> jax.Array:
+    """(..., bytes) uint8 -> (..., 8 * bytes) int8 signs. unpackbits fails if it is empty."""
+    bits = codes[..., None] >> jnp.arange(7, -1, -1, dtype=jnp.uint8) & 1
+    return 2 * bits.reshape(*codes.shape[:-1], 8 * codes.shape[-1]).astype(jnp.int8) - 1
 
 
 def _dots(weights: jax.Array, codes: jax.Array) -> jax.Array:
@@ -105,13 +107,13 @@ def _dots(weights: jax.Array, codes: jax.Array) -> jax.Array:
         )
 
     return jax.lax.platform_dependent(
-        weights, _signs(codes), cpu=product(jnp.float32), default=product(jnp.bfloat16)
+        weights, signs_of(codes), cpu=product(jnp.float32), default=product(jnp.bfloat16)
     )
 
 
 def _hamming_tile(codes: jax.Array, _: None, queries: jax.Array) -> jax.Array:
     def by_matmul(queries: jax.Array, codes: jax.Array) -> jax.Array:
-        return (8 * codes.shape[1] - _dots(_signs(queries), codes)) / 2
+        return (8 * codes.shape[1] - _dots(signs_of(queries), codes)) / 2
 
     def by_popcount(queries: jax.Array, codes: jax.Array) -> jax.Array:
         differing = jax.lax.population_count(

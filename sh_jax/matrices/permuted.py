@@ -62,7 +62,8 @@ def bin_perm(
         orders = _distinct_orders(orders_key, pools, rows, blocks)[:k]
     else:
         orders = _independent_orders(orders_key, k, blocks)
-    return Permuted("bin_perm", (k, n), *draw_pools(pools_key, pools, n, n), orders, rows, block)
+    values, signs = draw_pools(pools_key, pools, n, n)
+    return Permuted("bin_perm", (k, n), values, signs, orders, rows, block)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -68,8 +68,8 @@ def _shifted(
     k, n = shape
     step = (step + n // 2) % n - n // 2  # The shorter way round keeps the transform short.
     rows = k if repeat_rows else min(k, n // math.gcd(step, n))
-    pools = draw_pools(checks.as_key(key), count_pools(shape, rows), n, n)
-    return Shifted(family, shape, *pools, rows, step, up, 0)
+    values, signs = draw_pools(checks.as_key(key), count_pools(shape, rows), n, n)
+    return Shifted(family, shape, values, signs, rows, step, up, 0)
 
 
 def circulant(
@@ -85,8 +85,8 @@ def circulant(
 def toeplitz(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
     """A (k, n) matrix with entries `g[j - i + k - 1]`. It never runs out of rows."""
     k, n = as_shape(shape)
-    pools = draw_pools(checks.as_key(key), 1, n + k - 1, n)
-    return Shifted("toeplitz", (k, n), *pools, k, 1, 0, k - 1)
+    values, signs = draw_pools(checks.as_key(key), 1, n + k - 1, n)
+    return Shifted("toeplitz", (k, n), values, signs, k, 1, 0, k - 1)
 
 
 def bin_circ(

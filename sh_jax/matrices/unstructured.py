@@ -82,8 +82,8 @@ def psi_regular(
     padded = np.full((k, n, max(row.shape[1] for row in rows)), -1, np.int32)
     for target, row in zip(padded, rows, strict=True):
         target[:, : row.shape[1]] = row
-    pools = draw_pools(checks.as_key(key), 1, int(padded.max()) + 1, n)
-    return Summed("psi_regular", (k, n), *pools, jnp.asarray(padded))
+    values, signs = draw_pools(checks.as_key(key), 1, int(padded.max()) + 1, n)
+    return Summed("psi_regular", (k, n), values, signs, jnp.asarray(padded))
 
 
 def _row_of_sets(i: int, row: Any, n: int) -> np.ndarray:

@@ -30,7 +30,4 @@ class Count(int):
         return count
 
     def __repr__(self) -> str:
-        return str(self) if self.exact else f"{self} (an upper bound; {self.note})"
-
-    def __str__(self) -> str:
-        return str(int(self))
+        return f"{int(self)}" + ("" if self.exact else f" (an upper bound; {self.note})")

@@ -1,0 +1,63 @@
+# Every target sets up what it needs in .venv. WORKSPACE.md describes them.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+NATIVE := sh_jax/kernels/native
+CHECK := -std=c++17 -ffp-contract=fast -pthread -Wall -Wextra -Werror -I$(NATIVE) \
+	tests/kernels/check.cc $(filter-out %/bindings.cc,$(wildcard $(NATIVE)/*.cc))
+HOST := $(if $(filter x86_64,$(shell uname -m)),-march=native,-mcpu=native)
+AVX2 := SH_JAX_CXXFLAGS="-march=haswell"
+PYTEST := -m pytest -n auto --dist loadfile $(ARGS)
+KERNEL_TESTS := tests/kernels tests/test_contract.py tests/search
+
+.PHONY: sweep test lint bench bench-avx2 reproduce compat test-avx2 test-clang sanitize cross
+
+sweep: $(VENV)/.demo
+	$(BIN)/python scripts/run_sweep.py --config=configs/quick.py $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/python $(PYTEST)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.bench
+	$(BIN)/python scripts/benchmark.py --output docs/results/speed.md --plot docs/results/speed.png $(ARGS)
+
+bench-avx2: $(VENV)/.bench
+	$(AVX2) FAISS_SIMD_LEVEL=AVX2 $(BIN)/python scripts/benchmark.py --only encode nearest \
+		--output docs/results/speed_avx2.md $(ARGS)
+
+reproduce: $(VENV)/.demo
+	PATH="$(abspath $(BIN)):$$PATH" bash scripts/reproduce.sh $(ARGS)
+
+test-avx2: $(VENV)/.dev
+	$(AVX2) $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
+
+test-clang: $(VENV)/.dev
+	CXX=clang++ $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
+
+sanitize:
+	mkdir -p build
+	set -e; for target in $(HOST) -DSH_PORTABLE_BYTES=16 -DSH_PORTABLE_BYTES=32 -DSH_PORTABLE_BYTES=64; do \
+		$(CXX) -O1 -g -Wno-psabi -fsanitize=address,undefined -fno-sanitize-recover=all $$target $(CHECK) -o build/check; \
+		build/check; \
+	done
+
+cross:
+	mkdir -p build
+	aarch64-linux-gnu-g++ -O2 -static $(CHECK) -o build/check-aarch64
+	qemu-aarch64 build/check-aarch64
+
+compat:
+	bash scripts/compat.sh $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,132 @@
+import importlib.util
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sh_jax as sh
+from sh_jax.data.datasets import load_dataset
+from sh_jax.experiments import default_config
+from tests.helpers import gaussian, python, random_codes
+
+
+def load(**fields):
+    data = default_config().data
+    data.update({name: str(value) for name, value in fields.items()})
+    return load_dataset(data)
+
+
+def test_the_5k_digits_are_stratified_padded_and_standardised():
+    data = load(source="mnist-5k")
+    assert np.bincount(data.labels[: data.train_rows]).tolist() == [400] * 10
+    assert np.bincount(data.labels[data.train_rows :]).tolist() == [100] * 10
+    train = data.vectors[: data.train_rows].astype(np.float64)
+    assert (train.mean(), train.std()) == pytest.approx((0, 1), abs=1e-6)
+    assert (data.vectors.reshape(-1, 32, 32)[:, [0, 1, 30, 31]] == data.vectors.min()).all()
+
+
+@pytest.mark.parametrize(
+    ("labels", "classes"),
+    [
+        (["dog", "<b>", "=1+1"], ("<b>", "=1+1", "dog")),
+        ([10, 1, 2], ("1", "2", "10")),
+        ([3.0, 1.0, 2.0], tuple("123")),
+    ],
+)
+def test_labels_become_classes_from_any_file(tmp_path, labels, classes):
+    x, y = gaussian(30, 4).astype(np.float64), labels * 10
+    pd.DataFrame(x).assign(kind=y).to_csv(tmp_path / "t.csv")
+    np.save(tmp_path / "x.npy", x)
+    (tmp_path / "y.txt").write_text("label\n" + "\n".join(map(str, y)))
+    table = load(source=tmp_path / "t.csv", label_column="kind")
+    assert table.classes == classes
+    assert table.labels[:3].tolist() == [2, 0, 1]
+    assert load(source="x.npy", labels="y.txt", dir=tmp_path).fingerprint == table.fingerprint
+
+
+def test_a_given_split_is_kept(tmp_path):
+    x, y = gaussian(10, 4), np.arange(10) % 2
+    np.savez(tmp_path / "all.npz", x_train=x[:7], y_train=y[:7], x_test=x[7:], y_test=y[7:])
+    np.savez(tmp_path / "a.npz", x=x[:7], y=y[:7])
+    np.savez(tmp_path / "b.npz", x=x[7:], y=y[7:])
+    whole = load(source=tmp_path / "all.npz")
+    np.testing.assert_allclose(whole.vectors, (x - x[:7].mean()) / x[:7].std(), atol=1e-6)
+    assert (
+        load(source="a.npz", test="b.npz", label_column="y", dir=tmp_path).fingerprint
+        == whole.fingerprint
+    )
+
+
+def test_unusable_data_is_named(tmp_path):
+    x = gaussian(10, 4)
+    x[7, 1] = np.nan
+    np.savez(path := tmp_path / "a.npz", x=x, y=np.arange(10) % 2)
+    for fields, cause in (
+        ({"source": "mnsit"}, "Did you mean 'mnist'"),
+        ({"source": path}, "needs labels"),
+        ({"source": path, "label_column": "y"}, "row 7 has NaN"),
+    ):
+        with pytest.raises(sh.InputError, match=cause):
+            load(**fields)
+
+
+BUILD = """
+import sys, numpy as np, tensorflow_datasets as tfds
+tfds.core.utils.gcs_utils._is_gcs_disabled = True
+images = np.load(sys.argv[1] + "/images.npy")
+
+class Specks(tfds.core.GeneratorBasedBuilder):
+    VERSION = tfds.core.Version("1.0.0")
+
+    def _info(self):
+        features = {"picture": tfds.features.Image(shape=(28, 28, 1)), "kind": tfds.features.ClassLabel(num_classes=3)}
+        return tfds.core.DatasetInfo(
+            builder=self, features=tfds.features.FeaturesDict(features), supervised_keys=("picture", "kind"), disable_shuffling=True
+        )
+
+    def _split_generators(self, _):
+        return {"train": self._generate_examples(range(9)), "test": self._generate_examples(range(9, 12))}
+
+    def _generate_examples(self, rows):
+        return ((i, {"picture": images[i], "kind": i % 3}) for i in rows)
+
+Specks(data_dir=sys.argv[1], file_format="array_record").download_and_prepare()
+"""
+
+
+def test_a_real_array_record_data_set(tmp_path):
+    images, y = random_codes(12, 28, 28, 1), np.arange(12) % 3
+    np.save(tmp_path / "images.npy", images)
+    done = python(BUILD, tmp_path)
+    assert done.returncode == 0, done.stderr
+    np.savez(
+        tmp_path / "same.npz", x_train=images[:9], y_train=y[:9], x_test=images[9:], y_test=y[9:]
+    )
+    assert (
+        load(source="tfds:specks", dir=tmp_path).fingerprint
+        == load(source=tmp_path / "same.npz").fingerprint
+    )
+    with pytest.raises(sh.InputError, match="neither known"):
+        load(source="tfds:no_such_thing", dir=tmp_path)
+
+
+@pytest.mark.skipif(bool(importlib.util.find_spec("tensorflow")), reason="TensorFlow is installed")
+def test_preparing_says_when_it_needs_tensorflow(tmp_path):
+    import tensorflow_datasets as tfds
+
+    class NeedsFlow(tfds.core.GeneratorBasedBuilder):
+        VERSION = tfds.core.Version("1.0.0")
+
+        def _info(self):
+            return tfds.core.DatasetInfo(
+                builder=self, features=tfds.features.FeaturesDict({"a": np.int64})
+            )
+
+        def _split_generators(self, _):
+            return {"train": self._generate_examples()}
+
+        def _generate_examples(self):
+            yield 0, importlib.import_module("tensorflow")
+
+    with pytest.raises(sh.InputError, match="needs TensorFlow, which is not installed"):
+        load(source="tfds:needs_flow", dir=tmp_path)

@@ -1,0 +1,169 @@
+"""CSV and Parquet files as people save them."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sh_jax as sh
+from sh_jax.data import readers
+from sh_jax.data.source import Columns
+
+X = np.array([[0.5, -1.25, 3.0], [1e-3, 2.0, -0.75], [4.5, 5.0, 6.125]])
+FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
+PLAIN, NAMED = FRAME.to_csv(index=False, header=False), FRAME.to_csv(index=False)
+IDS = ["=1+1", "é, <b>", "007"]
+
+
+def read(tmp_path, content, name="données 1.csv", **columns):
+    (path := tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return readers.open_file(path, Columns(**columns)).read()
+
+
+CLEAN = {
+    "plain": PLAIN,
+    "header": NAMED,
+    "pandas index": FRAME.to_csv(),
+    "pandas index, saved twice": FRAME.reset_index(names="Unnamed: 0").to_csv(),
+    "numbered header": pd.DataFrame(X).to_csv(index=False),
+    "numbered header and index": pd.DataFrame(X).to_csv(),
+    "title": "My vectors, 2024 edition\n\n" + NAMED,
+    "title, no header": "Embeddings\n" + PLAIN,
+    "padded title": "Embeddings,,\n,,\n" + NAMED,
+    "title and index": "Embeddings\n" + pd.DataFrame(X).to_csv(),
+    "title and numbered header": "Embeddings,,\n" + pd.DataFrame(X).to_csv(index=False),
+    "bom": NAMED.encode("utf-8-sig"),
+    "bom, no header": PLAIN.encode("utf-8-sig"),
+    "utf-16": NAMED.replace(",", "\t").encode("utf-16"),
+    "utf-16, no mark": NAMED.encode("utf-16-be"),
+    "crlf": NAMED.replace("\n", "\r\n"),
+    "cr": NAMED.replace("\n", "\r"),
+    "empty rows": "\n" + NAMED.replace("\n", "\n\n") + ",,\n",
+    "no last newline": PLAIN.strip(),
+    "tabs": PLAIN.replace(",", "\t"),
+    "spaces": PLAIN.replace(",", "  "),
+    "spaces after commas": NAMED.replace(",", ", "),
+    "semicolons": FRAME.to_csv(sep=";", index=False),
+    "decimal commas": FRAME.to_csv(sep=";", decimal=",", index=False, header=False),
+    "decimal commas and index": FRAME.to_csv(sep=";", decimal=","),
+    "quoted decimal commas": FRAME.to_csv(decimal=",", index=False),
+    "excel hint": "sep=;\n" + FRAME.to_csv(sep=";", index=False),
+    "quoted": FRAME.to_csv(quoting=1),
+    "trailing commas": NAMED.replace("\n", ",\n"),
+    "savetxt": "# a b c\n" + PLAIN.replace(",", " "),
+    "bare lists": "\n".join(map(str, X.tolist())),
+    "gzip": gzip.compress(NAMED.encode()),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", CLEAN)
+def test_the_same_vectors_as_the_clean_file(tmp_path, form):
+    np.testing.assert_array_equal(read(tmp_path, CLEAN[form]).vectors, X)
+
+
+@pytest.mark.parametrize(
+    "save", [lambda f: f.to_csv(index=False), lambda f: f.to_parquet()], ids=["csv", "parquet"]
+)
+@pytest.mark.parametrize("layout", ["columns", "lists", "arrays"])
+def test_ids_labels_and_lists(tmp_path, save, layout):
+    frame = (
+        FRAME
+        if layout == "columns"
+        else pd.DataFrame({"v": X.tolist() if layout == "lists" else list(X)})
+    )
+    content = save(frame.assign(doc=IDS, kind=[1, 2, 1]))
+    vectors, ids, labels = read(
+        tmp_path, content, id="doc", label="kind", vector="v" * (layout != "columns")
+    )
+    np.testing.assert_array_equal(vectors, X)
+    assert (ids, labels) == (IDS, ["1", "2", "1"])
+
+
+def test_a_printed_array_that_spans_lines(tmp_path):
+    x = np.arange(1200).reshape(3, 400) / 8
+    np.testing.assert_array_equal(read(tmp_path, pd.DataFrame({"v": list(x)}).to_csv()).vectors, x)
+
+
+@pytest.mark.parametrize("name", ["user_id", "Class", "docId", "target", "y", "index"])
+def test_what_the_header_marks_is_never_hashed_in_silence(tmp_path, name):
+    frame = FRAME.assign(**{name: [7, 8, 9]})
+    for content in (frame.to_csv(index=False), frame.to_parquet()):
+        with pytest.warns(UserWarning, match=f"leaving out the column.s. {name}"):
+            np.testing.assert_array_equal(read(tmp_path, content).vectors, X)
+
+
+def test_columns_named_id_and_label_are_taken_as_such(tmp_path):
+    content = pd.DataFrame(X).assign(ID=[2**62 + 1, 5, 6], label=list("xyx")).to_csv(index=False)
+    vectors, ids, labels = read(tmp_path, content)
+    np.testing.assert_array_equal(vectors, X)
+    assert (ids[0], labels) == (str(2**62 + 1), list("xyx"))
+
+
+def test_columns_by_position_and_windows_text(tmp_path):
+    content = FRAME.set_axis(IDS).to_csv(header=False).encode("cp1252")
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        vectors, ids, _ = read(tmp_path, content, id="1")
+    np.testing.assert_array_equal(vectors, X)
+    assert ids == IDS
+
+
+@pytest.mark.parametrize(("header", "rows"), [("yes", 1), ("no", 2)])
+def test_the_header_flag_settles_a_doubt(tmp_path, header, rows):
+    assert len(read(tmp_path, "0,1,2\n3,4,5\n", header=header).vectors) == rows
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (NAMED + "1,2\n", "line 5, column 3.*2 columns"),
+        (NAMED + "\n1,2,3,4\n", "line 6, column 4.*4 columns"),
+        ("1,2\n" + PLAIN, "line 1, column 3"),
+        (NAMED + "1,,3\n", r"line 5, column 2 \(b\): the cell is empty"),
+        (",2.5,3\n" + PLAIN, "line 1, column 1: the cell is empty"),
+        (NAMED + "1,2,n/a\n", "line 5, column 3.*'n/a' is not a number"),
+        ("x,2.5,3\n" + PLAIN, "line 1, column 1.*'x'"),
+        ("x,,3\n" + PLAIN, "line 1, column 1.*'x'"),
+        (NAMED + "1,1_0,3\n", "'1_0' is not a number"),
+        (NAMED + "1,nan,3\n", "line 5, column 2.*NaN"),
+        (NAMED + "1,1e999,3\n", "infinite"),
+        (NAMED + '1,"2,3\n', "line 5: the quotes"),
+        ("1,5;2,5\n1,5;1.234,5\n", "line 2, column 2"),
+        ("1,234\t5\n2,500\t7\n", "decimals or thousands"),
+        ("0,1,2\n3,4,5\n", "--header"),
+        ("a,b\n" + PLAIN, "2 names, but the rows have 3"),
+        ('v\n"[1, 2]"\n"[1, 2, 3]"\n', "line 3, column 1.*2 numbers, got 3"),
+        ("v\n[1. 2. ... 9.]\n", "shortened"),
+        ("a,b,c\n", "no rows"),
+        ("", "is empty"),
+        ("<!DOCTYPE html><p>404", "HTML"),
+        (b"\x01\x00\x00\x00\x00\x07" * 9, "binary"),
+        (gzip.compress(NAMED.encode())[:-9], "cut off"),
+        (FRAME.to_parquet()[:-20], "cut off"),
+        (FRAME.where(FRAME != 2).to_parquet(), "row 1 .* column 'b'"),
+        (pd.DataFrame({"v": [[1.0], [1.0, 2.0]]}).to_parquet(), "row 1 .* has 2 values"),
+        (FRAME.assign(t="x").to_parquet(), "column 't' holds"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "bytes",
+)
+def test_errors_name_the_file_and_the_place(tmp_path, content, cause):
+    with pytest.raises(sh.InputError, match=f"données 1.csv.*{cause}"):
+        read(tmp_path, content)
+
+
+def test_the_limit_on_a_line(tmp_path, monkeypatch):
+    monkeypatch.setattr("sh_jax.limits.LINE_CHARACTERS", 100)
+    with pytest.raises(sh.InputError, match="line 4: longer than the limit of 100"):
+        read(tmp_path, PLAIN + "1," * 60)
+
+
+def test_many_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr("sh_jax.data.delimited._CHUNK_CELLS", 10)
+    frame = pd.DataFrame(x := np.arange(9000).reshape(-1, 3) / 4, columns=list("abc")).rename_axis(
+        "id"
+    )
+    for content in (frame.to_csv(), frame.reset_index().to_parquet(row_group_size=700)):
+        vectors, ids, _ = read(tmp_path, content)
+        np.testing.assert_array_equal(vectors, x)
+        assert ids == [str(i) for i in range(3000)]

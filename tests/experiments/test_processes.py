@@ -1,0 +1,111 @@
+"""The real command in real processes, which are stopped, killed and joined."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+from sh_jax.experiments import run_sweep
+from tests.helpers import ROOT, free_address
+
+
+@pytest.fixture
+def start(config, tmp_path):
+    config.update(repetitions=200, baselines=False, epochs=40)
+    (tmp_path / "c.py").write_text(
+        f"from ml_collections import ConfigDict\ndef get_config(): return ConfigDict({config.to_dict()!r})"
+    )
+    started = []
+
+    def launch(*flags):
+        command = [
+            sys.executable,
+            ROOT / "scripts/run_sweep.py",
+            "--config=c.py",
+            "--workdir=w",
+            "--cpu_devices=1",
+        ]
+        started.append(
+            subprocess.Popen(
+                [*command, *flags],
+                cwd=tmp_path,
+                text=True,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+            )
+        )
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def wait_for_progress(tmp_path):
+    def trained():
+        path = tmp_path / "w/results.csv"
+        return path.read_text().count("network") if path.exists() else 0
+
+    def wait(process):
+        before, deadline = trained(), time.monotonic() + 180
+        while trained() == before:
+            assert process.poll() is None, process.communicate()
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
+
+    return wait
+
+
+@pytest.fixture
+def check_results(config, tmp_path, rows_of, no_report):
+    """Against an unbroken run on two devices."""
+
+    def check():
+        run_sweep(config, tmp_path / "reference")
+        found, wanted = rows_of(tmp_path / "w"), rows_of(tmp_path / "reference")
+        assert found.keys() == wanted.keys()
+        differing = [key for key in wanted if found[key] != wanted[key]]
+        # Rounding may now and then tip one example of one network.
+        assert len(differing) <= 4
+        for key in differing:
+            assert key[0] == "network"
+            assert list(map(float, found[key])) == pytest.approx(
+                list(map(float, wanted[key])), abs=1.7
+            )
+
+    return check
+
+
+def test_one_device_stopped_killed_and_resumed(start, wait_for_progress, check_results):
+    for number, status in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        wait_for_progress(process := start())
+        process.send_signal(number)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode == status
+    assert start().wait(timeout=200) == 0
+    check_results()
+
+
+def test_two_processes_of_which_one_is_killed(start, wait_for_progress, check_results):
+    def pair():
+        address = free_address()
+        return [
+            start(f"--coordinator={address}", "--num_processes=2", f"--process_id={i}")
+            for i in range(2)
+        ]
+
+    for victim in (1, 0):
+        processes = pair()
+        wait_for_progress(processes[0])
+        processes[victim].kill()
+        processes[1 - victim].communicate(timeout=120)
+        assert processes[1 - victim].returncode != 0
+    processes = pair()
+    outputs = [process.communicate(timeout=200)[0] for process in processes]
+    assert [process.returncode for process in processes] == [0, 0]
+    assert ["1-NN test error" in output for output in outputs] == [True, False]
+    check_results()

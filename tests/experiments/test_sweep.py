@@ -1,0 +1,150 @@
+import json
+import logging
+import os
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import sh_jax as sh
+from sh_jax.experiments import default_config, manifest, run_sweep, schedule
+from tests.helpers import blobs
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+
+def test_a_sweep_learns_and_records_every_repetition(config, tmp_path, rows_of, capsys):
+    config.learning_rates = (0.001, 0.2, 1e30)
+    run_sweep(config, tmp_path / "w")
+    header = "task,matrix,pipeline,bits,repetition,learning_rate,train_error,test_error\n"
+    assert (tmp_path / "w/results.csv").read_text().startswith(header)
+    rows, tuning = rows_of(tmp_path / "w"), rows_of(tmp_path / "w", "tuning")
+    assert len(rows) == 2 * 2 * 3 + 3 + 1
+    assert rows["knn", "baseline", "", "", "0"][:2] == ["", ""]
+    assert {values[0] for key, values in rows.items() if key[0] == "network"} == {"0.2"}
+    assert np.mean([float(values[2]) for values in rows.values()]) < 30  # Chance is 67.
+    assert len({rows["network", "random", "short", "20", r][1] for r in "012"}) > 1
+    assert [values[1:] for values in tuning.values() if values[0] == "1e+30"] == [
+        ["nan", "nan"]
+    ] * 3
+    assert re.search(r"20 +1.2 +[\d.]+ ± [\d.]+", capsys.readouterr().out)
+
+
+def test_a_workdir_extends_and_results_ignore_the_rest_of_the_config(config, tmp_path, rows_of):
+    config.baselines = False
+    whole = config.to_dict()
+    config.update(matrices=("random",), repetitions=1)
+    run_sweep(config, tmp_path / "grown")
+    first = (tmp_path / "grown/results.csv").read_text()
+    with open(tmp_path / "grown/results.csv", "a") as results:
+        results.write("knn,random,short,20,1,,,1")  # Torn by a crash.
+    for name in ("grown", "whole"):
+        run_sweep(whole, tmp_path / name)
+    assert (tmp_path / "grown/results.csv").read_text().startswith(first)
+    assert rows_of(tmp_path / "grown") == rows_of(tmp_path / "whole")
+
+
+def test_rounds_are_breadth_first_and_compile_once_a_shape(config, tmp_path, rows_of, caplog):
+    config.update(tasks=("network",), hash_sizes=(9, 11), repetitions=70, baselines=False, epochs=1)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        run_sweep(config, tmp_path / "w")
+    assert len(re.findall(r"Compiling (jit.)?epoch", caplog.text)) == 2
+    order = list(rows_of(tmp_path / "w"))
+    assert order.index(("network", "random", "short", "11", "0")) < order.index(
+        ("network", "random", "short", "9", "40")
+    )
+
+
+def test_chunks_shrink_with_the_memory(config, tmp_path, monkeypatch, rows_of):
+    config.update(tasks=("knn",), baselines=False)
+    widths, plan = [], schedule.plan
+    monkeypatch.setattr(
+        schedule, "plan", lambda *a: (widths.append((chunks := plan(*a))[0].width), chunks)[1]
+    )
+    run_sweep(config, tmp_path / "ample")
+    monkeypatch.setattr("sh_jax.experiments.cluster._free_memory", lambda: 1000)
+    run_sweep(config, tmp_path / "tight")
+    assert widths == [2, 1]
+    assert rows_of(tmp_path / "tight") == rows_of(tmp_path / "ample")
+
+
+def test_validation_never_looks_at_the_test_rows(config, tmp_path, rows_of):
+    config.update(tasks=("network",), select_on="validation", baselines=False, repetitions=1)
+    x, y = np.load(config.data.source).values()
+    config.data.label_column = ""
+    for name, test_y in (("true", y[240:]), ("false", (y[240:] + 1) % 3)):
+        np.savez(
+            tmp_path / "d.npz", x_train=x[:240], y_train=y[:240], x_test=x[240:], y_test=test_y
+        )
+        config.data.source = str(tmp_path / "d.npz")
+        run_sweep(config, tmp_path / name)
+    assert rows_of(tmp_path / "true", "tuning") == rows_of(tmp_path / "false", "tuning")
+    assert rows_of(tmp_path / "true") != rows_of(tmp_path / "false")
+
+
+def test_divergence_is_shown_and_never_averaged(config, tmp_path, rows_of, capsys):
+    config.update(tasks=("network",), baselines=False, repetitions=1, learning_rates=(1e30,))
+    run_sweep(config, tmp_path / "one")
+    assert list(rows_of(tmp_path / "one").values()) == [["1e+30", "nan", "nan"]] * 2
+    config.learning_rates = (1e30, 1e31)
+    with pytest.warns(UserWarning, match="Every learning rate diverged"):
+        run_sweep(config, tmp_path / "two")
+    assert capsys.readouterr().out.count("diverged") == 4
+
+
+def test_a_workdir_refuses_what_would_spoil_it(config, tmp_path):
+    config.update(tasks=("knn",), baselines=False, repetitions=1)
+    run_sweep(config, workdir := tmp_path / "w")
+    before = {path: path.read_bytes() for path in workdir.glob("[a-z]*")}
+    other = {"source": str(blobs(tmp_path / "other.npz", rows=303)), "label_column": "y"}
+    for change, cause in (
+        ({"epochs": 4}, "epochs=3, not 4"),
+        ({"seed": 1}, "seed=0, not 1"),
+        ({"learning_rates": (0.1,)}, "learning_rates"),
+        ({"data": other}, "other data.*data.source"),
+    ):
+        with pytest.raises(sh.InputError, match=cause):
+            run_sweep(config.to_dict() | change, workdir)
+    with manifest.locked(workdir), pytest.raises(sh.InputError, match="Another sweep"):
+        run_sweep(config, workdir)
+    assert before == {path: path.read_bytes() for path in before}
+    (workdir / "results.csv").write_bytes(before[workdir / "results.csv"] + b"knn,random\n")
+    with pytest.raises(sh.InputError, match="line 4, is damaged"):
+        run_sweep(config, workdir)
+    (workdir / "sweep.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(sh.InputError, match="format version 2"):
+        run_sweep(config, workdir)
+
+
+def test_a_full_disk_tears_no_row(config, tmp_path, rows_of, monkeypatch):
+    config.update(tasks=("knn",), baselines=False, repetitions=1)
+    run_sweep(config, tmp_path / "w")
+    config.repetitions, results, sync = 3, tmp_path / "w/results.csv", os.fsync
+
+    def full(descriptor):
+        if os.path.samestat(os.fstat(descriptor), results.stat()):
+            raise OSError(28, "No space left on device")
+        sync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        with pytest.raises(OSError, match=r"No space.*results\.csv"):
+            run_sweep(config, tmp_path / "w")
+    assert len(rows_of(tmp_path / "w")) == 2
+    run_sweep(config, tmp_path / "w")
+    assert len(rows_of(tmp_path / "w")) == 6
+
+
+def test_all_of_mnist(mnist_dir, tmp_path, rows_of):
+    config = default_config()
+    config.update(tasks=("knn",), matrices=("circulant",), hash_sizes=(256,), repetitions=2)
+    config.update(learning_rates=(0.05,), epochs=5, data={"dir": mnist_dir})
+    run_sweep(config, tmp_path)
+    config.update(tasks=("network",), baselines=False)
+    run_sweep(config, tmp_path)
+    errors = {key: float(values[2]) for key, values in rows_of(tmp_path).items()}
+    assert errors["knn", "baseline", "", "", "0"] == 3.09
+    for repetition in "01":
+        assert errors["knn", "circulant", "short", "256", repetition] == pytest.approx(5.5, abs=0.7)
+        assert errors["network", "circulant", "short", "256", repetition] == pytest.approx(5, abs=1)

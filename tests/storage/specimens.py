@@ -1,0 +1,53 @@
+"""Saves one file of each kind, with what it should give: python specimens.py FOLDER.
+
+tests/storage/v1 was made by this, and must never be made again. A new format gets a new folder.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import sh_jax as sh
+
+DIM = 61
+PROBES = np.sin(np.arange(4 * DIM).reshape(4, DIM) ** 2.0)
+
+
+def behaviour(item):
+    if isinstance(item, sh.Hasher):
+        return {"codes": np.asarray(item.encode(PROBES)).tobytes().hex()}
+    distances, ids = item.search(PROBES, 3)
+    return {"all": item.ids.tolist(), "ids": ids.tolist(), "distances": distances.round(2).tolist()}
+
+
+def specimens():
+    key, vectors = jax.random.key(0), np.cos(np.arange(6 * DIM).reshape(6, DIM) ** 2.0)
+    for family in sh.matrices.FAMILIES:
+        bits = 5 if family in ("random", "psi_regular") else 70
+        options = (
+            {"sets": np.arange(5 * DIM).reshape(5, DIM) % 70} if family == "psi_regular" else {}
+        )
+        yield family, sh.make_hasher(key, DIM, bits, family, **options)
+    for pipeline in ("extended", "bare"):
+        yield pipeline, sh.make_hasher(key, DIM, 70, pipeline=pipeline)
+    index = sh.Index.build(key, vectors, ids=[5, -1, 2**62, 7, 8, 9])
+    index.remove(7)
+    yield "cosine", index
+    yield (
+        "l2",
+        sh.Index.build(
+            key, vectors.astype(np.float16), 20, ids=list("aé=b<c"), metric="l2", keep_vectors=True
+        ),
+    )
+
+
+if __name__ == "__main__":
+    (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
+    expected = {}
+    for name, item in specimens():
+        sh.save(folder / f"{name}.shj", item)
+        expected[name] = behaviour(item)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

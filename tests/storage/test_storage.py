@@ -1,0 +1,142 @@
+import contextlib
+import hashlib
+import json
+import os
+import pickle
+import struct
+import zlib
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sh_jax as sh
+from sh_jax.search.columns import is_mapped
+from sh_jax.storage import container
+from tests.helpers import gaussian, python
+from tests.storage.specimens import behaviour, specimens
+
+V1 = Path(__file__).parent / "v1"
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+def test_round_trip(tmp_path, mmap):
+    for name, item in specimens():
+        sh.save(path := tmp_path / f"{name} é.shj", item)
+        loaded = sh.load(path, mmap=mmap)
+        assert (repr(loaded), behaviour(loaded)) == (repr(item), behaviour(item))
+    assert is_mapped(loaded._store.codes) == is_mapped(loaded._store.kept._borrowed) == mmap
+
+
+@pytest.mark.parametrize("folder", [V1, *filter(None, [os.environ.get("SH_JAX_SPECIMENS")])])
+def test_files_saved_elsewhere_give_the_same_results(body, folder):
+    expected = json.loads(Path(folder, "expected.json").read_text())
+    assert len(expected) >= 13
+    with jax.default_prng_impl("rbg"):
+        for name, wanted in expected.items():
+            assert behaviour(sh.load(Path(folder, f"{name}.shj"))) == wanted, name
+
+
+def test_the_documented_layout():
+    content = (V1 / "circulant.shj").read_bytes()
+    magic, version, header, size, crc = struct.unpack_from("<8sIIQI", content)
+    assert (magic, version, size, crc) == (
+        b"\x89SHJAX\r\n",
+        1,
+        len(content),
+        zlib.crc32(content[:24]),
+    )
+    assert hashlib.sha256(content[:-32]).digest() == content[-32:]
+    assert json.loads(content[28 : 28 + header])["arrays"][0] == {
+        "name": "d",
+        "dtype": "int8",
+        "shape": [61],
+    }
+    np.testing.assert_array_equal(
+        np.frombuffer(content, np.int8, 61, -(-(28 + header) // 64) * 64),
+        sh.load(V1 / "circulant.shj")._signs,
+    )
+
+
+def test_a_mapped_index_changes_without_touching_its_file(key, tmp_path):
+    x, path = gaussian(50, 16), tmp_path / "i.shj"
+    sh.save(path, sh.Index.build(key, x, keep_vectors=True))
+    before, index = path.read_bytes(), sh.load(path, mmap=True)
+    index.remove([49, 3])
+    assert index.add(x[3]).tolist() == [50]
+    assert path.read_bytes() == before
+    index.remove(50)
+    sh.save(path, index)
+    assert sh.load(path).add(x[3]).tolist() == [51]
+    assert index.search(x[7], 1, rescore=9).ids.tolist() == [7]
+
+
+def test_every_cut_and_every_flipped_byte_is_told_apart(tmp_path):
+    content, path = (V1 / "circulant.shj").read_bytes(), tmp_path / "f.shj"
+    for at in range(len(content)):
+        path.write_bytes(content[:at])
+        with pytest.raises(sh.InputError, match="cut off"):
+            sh.load(path, mmap=bool(at % 2))
+        path.write_bytes(content[:at] + bytes([content[at] ^ 4]) + content[at + 1 :])
+        with pytest.raises(sh.InputError, match="damaged"):
+            sh.load(path, mmap=bool(at % 2))
+
+
+def test_a_newer_version_and_a_pickle(key, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(container, "VERSION", 2)
+        sh.save(tmp_path / "f", sh.make_hasher(key, 4, 4))
+    with pytest.raises(sh.InputError, match="f has format version 2, newer"):
+        sh.load(tmp_path / "f")
+    (tmp_path / "f").write_bytes(pickle.dumps(list(range(99))))
+    with pytest.raises(sh.InputError, match="not a file saved by sh_jax"):
+        sh.load(tmp_path / "f")
+
+
+ODD = st.sampled_from(
+    [None, -1, 0, 3, 2**40, 10**400, 1.5, float("nan"), "x", [], [3, 3], {}, True, "extended"]
+)
+
+
+@settings(max_examples=300)
+@given(
+    name=st.sampled_from(["toeplitz", "bin_perm", "psi_regular", "cosine", "l2"]), data=st.data()
+)
+def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, name, data):
+    fields, arrays = container.read(V1 / f"{name}.shj", mapped=False)
+    part = data.draw(st.sampled_from([fields, fields["matrix"], arrays]))
+    field = data.draw(st.sampled_from(sorted(part)))
+    if part is arrays:
+        old = part[field]
+        part[field] = data.draw(
+            st.sampled_from(
+                [old[:-1], old[None], old.ravel()[0], old.astype("f8"), ~old.view("u1")]
+            )
+        )
+    else:
+        part[field] = data.draw(ODD)
+    container.write(tmp_path / "f", fields, arrays)
+    with contextlib.suppress(sh.InputError):
+        assert behaviour(sh.load(tmp_path / "f"))
+
+
+def test_a_kill_during_a_save_leaves_the_old_file(tmp_path):
+    (path := tmp_path / "f.shj").write_bytes(old := (V1 / "l2.shj").read_bytes())
+    code = """
+import os, sys, jax, sh_jax as sh
+os.fsync = lambda _: os.kill(os.getpid(), 9)
+sh.save(sys.argv[1], sh.make_hasher(jax.random.key(0), 4, 4))
+"""
+    assert python(code, path).returncode == -9
+    assert path.read_bytes() == old
+
+
+def test_what_cannot_be_saved_leaves_nothing(key, tmp_path):
+    batch = jax.vmap(lambda key: sh.make_hasher(key, 4, 4))(jax.random.split(key))
+    for item, cause in ((batch, "batch of hashers"), (np.ones(3), "ndarray")):
+        with pytest.raises(sh.InputError, match=cause):
+            sh.save(tmp_path / "f", item)
+    assert not list(tmp_path.iterdir())
