@@ -114,7 +114,7 @@ def against_dense() -> Iterator[Row]:
             times = race(
                 rounds=3,
                 **{f"ours {n}": functools.partial(h.encode, device_x) for n, h in hashers.items()},
-                NumPy=lambda w=w: np.packbits(x @ w >= 0, axis=1),
+                NumPy=functools.partial(lambda w: np.packbits(x @ w >= 0, axis=1), w),
                 XLA=functools.partial(by_xla, device_x, jnp.asarray(w)),
             )
             slowest = max(names, key=lambda name: times[f"ours {name}"])
@@ -152,7 +152,7 @@ def overheads() -> Iterator[Row]:
     times = race(ours=lambda: hasher.encode(x), **{"a JAX array": ours})
     yield versus("also", "encode a NumPy array", times, len(x))
     total = jax.jit(jnp.sum)
-    times = race(ours=ours, **{"XLA sum": lambda: total(device_x), "NumPy max": x.max})
+    times = race(ours=ours, **{"XLA sum": lambda: total(device_x)}, NumPy=x.max)
     yield versus("also", "encode, against only reading the input", times, len(x))
     times = race(ours=lambda: hasher.encode(x[0]), **{"scipy.fft": _by_scipy(hasher, x[:1])})
     yield versus("also", "encode one vector", times, 1)

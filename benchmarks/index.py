@@ -48,7 +48,7 @@ def _compare(name: str, vectors: np.ndarray) -> Iterator[Row]:
         ("recall@10, Hamming", {"scoring": "hamming"}, "IndexLSH", lsh),
         ("recall@10, 40 rescored", {"rescore": 40}, "IndexFlatIP", flat),
     ):
-        ours = np.mean([recall(index.search(queries, 10, **options).ids) for index in indexes])  # type: ignore[arg-type]
+        ours = np.mean([recall(index.search(queries, 10, **options).ids) for index in indexes])
         theirs = recall(peer.search(queries, 10)[1])
         least = 0.98 if peer is flat else theirs - 0.005
         yield Row(

@@ -1,5 +1,6 @@
 """Checks of what callers pass in: keys, sizes, vectors and codes."""
 
+import contextlib
 import numbers
 from typing import Any
 
@@ -46,9 +47,10 @@ def as_real(name: str, value: Any, low: float, high: float, closed: bool = False
     """`value` as a Python float between the bounds, which only a closed range includes."""
     value = value.item() if isinstance(value, Array) and value.ndim == 0 else value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
-        if low < number < high or (closed and number in (low, high)):
-            return number
+        with contextlib.suppress(OverflowError):
+            number = float(value)
+            if low < number < high or (closed and number in (low, high)):
+                return number
     ends = "from {:g} to {:g}" if closed else "above {:g} and below {:g}"
     raise InputError(f"{name} must be a number {ends.format(low, high)}, got {value!r}.")
 

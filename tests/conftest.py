@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import hypothesis
@@ -8,6 +9,8 @@ import pytest
 import sh_jax as sh
 
 jax.config.update("jax_num_cpu_devices", 2)
+# Most of the suite's time is compiling. Tests that start processes still run optimised programs.
+jax.config.update("jax_disable_most_optimizations", True)
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,
@@ -56,6 +59,8 @@ def cli(capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
+        for hidden in (ResourceWarning, DeprecationWarning):  # As they are outside pytest.
+            warnings.simplefilter("ignore", hidden)
         try:
             status = main([str(argument) for argument in arguments])
         except SystemExit as stop:

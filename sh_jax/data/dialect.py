@@ -7,6 +7,7 @@ import collections
 import csv
 import itertools
 import re
+import statistics
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -73,13 +74,13 @@ def detect(path: Path, lines: Iterator[str], columns: Columns) -> Dialect:
         sample.append(line)
         quotes, size = quotes + line.count('"'), size + len(line)
     readings = {delimiter: _leniently(path, sample, delimiter) for delimiter in _DELIMITERS}
-    delimiter = max(readings, key=lambda d: sum(_numbers(c) for _, row in readings[d] for c in row))
+    delimiter = max(readings, key=lambda delimiter: _fit(readings[delimiter]))
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in readings[delimiter]]
     if not any(_numbers(cell) for _, cells in rows for cell in cells):
         collections.deque(records(path, sample, ","), maxlen=0)  # Quotes may be the cause.
         raise InputError(f"{path} has no rows of numbers in its first lines.")
     names, rows = _split_header(path, rows, columns)
-    width = len(names or rows[0][1])
+    width = len(names) if names else _usual_width(rows)
     if all(cells[width - 1 :] == [""] for _, cells in rows) and not (names and names[-1]):
         width -= 1  # A delimiter ends each line.
     is_list = [_LIST.fullmatch(cell) is not None and _numbers(cell) > 0 for cell in rows[0][1]]
@@ -97,6 +98,17 @@ def _leniently(path: Path, sample: list[str], delimiter: str) -> list[Record]:
     return rows
 
 
+def _fit(rows: list[Record]) -> int:
+    """The numbers that a delimiter yields, less the signs that it cuts through decimal commas."""
+    cells = [cell for _, row in rows for cell in row]
+    return sum(_numbers(cell) - bool(re.fullmatch(r"\d+;[-+\d.]+", cell)) for cell in cells)
+
+
+def _usual_width(rows: list[Record]) -> int:
+    widths = (len(cells) for _, cells in rows if any(map(_numbers, cells)))
+    return next(iter(statistics.multimode(widths)), len(rows[0][1]))
+
+
 def _numbers(cell: str) -> int:
     return sum(bool(_NUMBER.fullmatch(item.strip())) for item in list_items(cell) or [cell])
 
@@ -105,8 +117,7 @@ def _split_header(
     path: Path, rows: list[Record], columns: Columns
 ) -> tuple[list[str] | None, list[Record]]:
     """The names if there are any, and the rows of data. Titles and comments above them go."""
-    widths = collections.Counter(len(c) for _, c in reversed(rows) if any(map(_numbers, c)))
-    width = widths.most_common(1)[0][0]
+    width = _usual_width(rows)
 
     def is_preamble(record: Record) -> bool:
         cells = record[1]

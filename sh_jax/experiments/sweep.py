@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import sys
 import tempfile
@@ -44,6 +45,7 @@ def run_sweep(config: Any, workdir: files.PathLike) -> None:
         return [chosen, data().fingerprint]
 
     first, *others = cluster.exchange(agreed)
+    _check_sizes(config, data().vectors.shape[1])
     if any(other != first for other in others):
         raise InputError("The processes were given different configs or data.")
     with contextlib.ExitStack() as stack:
@@ -62,6 +64,13 @@ def run_sweep(config: Any, workdir: files.PathLike) -> None:
         if cluster.leads:
             print(report.console_tables(folder))
             print(f"Report: {report.build_report(folder)}", file=sys.stderr)
+
+
+def _check_sizes(config: Any, dim: int) -> None:
+    """Draws the largest hashers in the abstract, so that one past the limits is refused now."""
+    for matrix, pipeline in itertools.product(config.matrices, config.pipelines):
+        layer = Cell("", matrix, pipeline, max(config.hash_sizes)).layer()
+        jax.eval_shape(layer.init, jax.random.key(0), jax.ShapeDtypeStruct((dim,), "float32"))
 
 
 def _compute(context: Context, logs: dict[str, Log], rows: dict[str, list[Row]]) -> None:

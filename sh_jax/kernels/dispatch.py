@@ -71,11 +71,7 @@ def compiled(*static: str) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         # JAX caches traces by function, so each body needs a function of its own.
-        programs = [
-            jax.jit(functools.wraps(function)(lambda *a, **k: function(*a, **k)),
-                    static_argnames=static)
-            for _ in range(2)
-        ]  # fmt: skip
+        programs = [jax.jit(_on_any_sharding(function), static_argnames=static) for _ in range(2)]
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -84,3 +80,18 @@ def compiled(*static: str) -> Callable[[Function], Function]:
         return cast(Function, call)
 
     return decorate
+
+
+def _on_any_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Leaves inputs that are cut along explicit mesh axes to the compiler, as tiling needs."""
+
+    @functools.wraps(function)
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(args))
+        if (mesh := next((s.mesh for s in shardings if any(s.spec)), None)) is None:
+            return function(*args, **kwargs)
+        with jax.sharding.use_abstract_mesh(mesh):
+            bound, whole = functools.partial(function, **kwargs), jax.sharding.PartitionSpec()
+            return jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=whole)(*args)
+
+    return traced

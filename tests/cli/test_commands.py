@@ -42,7 +42,7 @@ def test_index_search_and_info(cli, key):
 
 def test_text_stays_text(cli):
     ids = ["=1+1", "<b>", "007", "@x\ry", 'a,"b"']
-    pd.DataFrame(X[:5]).assign(doc=ids, label="+1+1").to_parquet("t.parquet")
+    pd.DataFrame(X[:5]).rename(columns=str).assign(doc=ids, label="+1+1").to_parquet("t.parquet")
     assert cli("index", "t.parquet", "--id_column=doc", "-o", "i.shj")[0] == 0
     for arguments in (("search", "i.shj", "t.parquet", "--top=1"), ("encode", "t.parquet")):
         cli(*arguments, "--id_column=doc", "-o", "out.csv")
@@ -120,7 +120,7 @@ def test_evaluate(cli, key, tmp_path):
             "learning_rates must be a number above 0",
         ),
         ("sweep --config=quick --process_id=1", "go together"),
-        ("sweep --config=quick --config.epochs=2 --wrkdir=a", "--wrkdir"),
+        ("sweep --config=quick --config.epochs=2 --wrkdir=a", "flag 'wrkdir'"),
         ("sweep --config=mnist --config.data.dir=empty", "--config=quick"),
     ],
 )
@@ -136,8 +136,8 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(cli, key, command, cause, mo
 
 
 def test_help_does_not_wait_for_jax():
-    code = "import atexit, sys; atexit.register(lambda: print('numpy' in sys.modules)); import sh_jax.__main__"
-    done = python(code, "sweep", "--help")
+    code = "import atexit, sys; atexit.register(lambda: print('numpy' in sys.modules))"
+    done = python(f"{code}; import sh_jax.__main__", "sweep", "--help")
     assert "--config.FIELD" in done.stdout
     assert done.stdout.endswith("False\n")
 

@@ -71,24 +71,30 @@ def test_unusable_data_is_named(tmp_path):
 
 
 BUILD = """
-import sys, numpy as np, tensorflow_datasets as tfds
+import io, sys, numpy as np, PIL.Image, tensorflow_datasets as tfds
 tfds.core.utils.gcs_utils._is_gcs_disabled = True
 images = np.load(sys.argv[1] + "/images.npy")
+
+def png(image):  # TFDS needs TensorFlow to encode an array itself.
+    PIL.Image.fromarray(image[..., 0]).save(file := io.BytesIO(), "png")
+    return io.BytesIO(file.getvalue())
 
 class Specks(tfds.core.GeneratorBasedBuilder):
     VERSION = tfds.core.Version("1.0.0")
 
     def _info(self):
-        features = {"picture": tfds.features.Image(shape=(28, 28, 1)), "kind": tfds.features.ClassLabel(num_classes=3)}
+        picture = tfds.features.Image(shape=(28, 28, 1))
+        features = {"picture": picture, "kind": tfds.features.ClassLabel(num_classes=3)}
         return tfds.core.DatasetInfo(
-            builder=self, features=tfds.features.FeaturesDict(features), supervised_keys=("picture", "kind"), disable_shuffling=True
+            builder=self, features=tfds.features.FeaturesDict(features),
+            supervised_keys=("picture", "kind"), disable_shuffling=True
         )
 
     def _split_generators(self, _):
-        return {"train": self._generate_examples(range(9)), "test": self._generate_examples(range(9, 12))}
+        return dict(zip(("train", "test"), map(self._generate_examples, (range(9), range(9, 12)))))
 
     def _generate_examples(self, rows):
-        return ((i, {"picture": images[i], "kind": i % 3}) for i in rows)
+        return ((i, {"picture": png(images[i]), "kind": i % 3}) for i in rows)
 
 Specks(data_dir=sys.argv[1], file_format="array_record").download_and_prepare()
 """

@@ -15,7 +15,8 @@ from tests.helpers import ROOT, free_address
 def start(config, tmp_path):
     config.update(repetitions=200, baselines=False, epochs=40)
     (tmp_path / "c.py").write_text(
-        f"from ml_collections import ConfigDict\ndef get_config(): return ConfigDict({config.to_dict()!r})"
+        "from ml_collections import ConfigDict\n"
+        f"def get_config(): return ConfigDict({config.to_dict()!r})"
     )
     started = []
 

@@ -63,7 +63,8 @@ void check_hadamard(int64_t rows, int64_t length) {
   sh::hadamard(x.data(), rows, length, y.data(), Pool().threads);
   for (int64_t r = 0; r < rows; ++r) {
     const auto wanted = plain_hadamard({&x[r * length], &x[r * length] + length});
-    for (int64_t i = 0; i < length; ++i) expect(std::abs(y[r * length + i] - wanted[i]) < 1e-4, "H");
+    for (int64_t i = 0; i < length; ++i)
+      expect(std::abs(y[r * length + i] - wanted[i]) < 1e-4, "H");
   }
 }
 
@@ -76,7 +77,8 @@ void check_projection(sh::Method method, int64_t rows, int64_t dim, int64_t bits
     for (length = 1 + 2 * below(4); length < width;) length *= 2;
   }
   const int64_t per_pool = 1 + below(bits), pools = sh::ceil_div(bits, per_pool);
-  const int64_t block = std::min(1 + below(5), width), blocks = permutes ? sh::ceil_div(width, block) : 1;
+  const int64_t block = std::min(1 + below(5), width),
+                blocks = permutes ? sh::ceil_div(width, block) : 1;
   const int64_t choices = method == sh::Method::kWindows ? length - width + 1 : length;
   Buffer<float> x(rows * dim, gaussian), mix(mixes * dim, sign), signs(pools * width, sign);
   Buffer<float> values(pools * length, gaussian), floats(rows * bits);
@@ -90,13 +92,15 @@ void check_projection(sh::Method method, int64_t rows, int64_t dim, int64_t bits
       std::iota(order, order + blocks, 0);
       std::shuffle(order, order + blocks, generator);
       for (int64_t b = 0; b < blocks; ++b) {
-        matrix.insert(matrix.end(), pool + order[b] * block, pool + std::min(width, (order[b] + 1) * block));
+        matrix.insert(matrix.end(), pool + order[b] * block,
+                      pool + std::min(width, (order[b] + 1) * block));
       }
     } else {
       for (int64_t j = 0; j < width; ++j) matrix.push_back(pool[(*order + j) % length]);
     }
   }
-  sh::Projection p{x, mix, signs, values, starts, floats, rows, dim, width, length, bits, per_pool, block, method, false};
+  sh::Projection p{x,     mix,    signs, values,   starts, floats, rows, dim,
+                   width, length, bits,  per_pool, block,  method, false};
   sh::project(p, Pool().threads);
   p.result = codes, p.packed = true;
   sh::project(p, Pool().threads);
@@ -109,7 +113,8 @@ void check_projection(sh::Method method, int64_t rows, int64_t dim, int64_t bits
       expect(bit == (i < bits && floats[r * bits + i] >= 0), "bit");
       if (i >= bits) continue;
       double wanted = 0;
-      for (int64_t j = 0; j < width; ++j) wanted += matrix[i * width + j] * signs[i / per_pool * width + j] * v[j];
+      for (int64_t j = 0; j < width; ++j)
+        wanted += matrix[i * width + j] * signs[i / per_pool * width + j] * v[j];
       expect(std::abs(floats[r * bits + i] - wanted) < 1e-4 * std::sqrt(width), "projection");
     }
   }
@@ -124,7 +129,8 @@ void check_scan(bool weighted, int64_t rows, int64_t capacity, int64_t width, in
   Buffer<float> steps(rows, [] { return 0.5; }), factors(2 * capacity, [] { return below(4); });
   Buffer<int32_t> count(1, [&] { return capacity - below(capacity / 4 + 1); });
   Buffer<int32_t> scores(rows * top), found(rows * top);
-  sh::scan({queries, steps, codes, factors, allowed, count, scores, found, rows, width, capacity, top, weighted},
+  sh::scan({queries, steps, codes, factors, allowed, count, scores, found, rows, width, capacity,
+            top, weighted},
            Pool().threads);
   for (int64_t r = 0; r < rows; ++r) {
     std::vector<std::pair<double, int32_t>> wanted;
@@ -133,7 +139,8 @@ void check_scan(bool weighted, int64_t rows, int64_t capacity, int64_t width, in
       for (int64_t i = 0; i < 8 * width; ++i) {
         const auto bit = [i](const uint8_t* code) { return code[i / 8] >> (7 - i % 8) & 1; };
         const int own = bit(&codes[c * width]);
-        score += weighted ? static_cast<int8_t>(queries[r * length + i]) * (2 * own - 1) : own != bit(&queries[r * length]);
+        score += weighted ? static_cast<int8_t>(queries[r * length + i]) * (2 * own - 1)
+                          : own != bit(&queries[r * length]);
       }
       if (weighted) score = factors[2 * c] - factors[2 * c + 1] * score * steps[r];
       if (!allowed.size || allowed[c]) wanted.emplace_back(score, c);
@@ -154,12 +161,14 @@ int main() {
   for (int64_t length = 1; length <= 2048; length *= 2, ++cases) check_hadamard(below(4), length);
   for (const auto method : {sh::Method::kWindows, sh::Method::kConvolution, sh::Method::kBlocks}) {
     for (int i = 0; i < 120; ++i, ++cases) {
-      check_projection(method, i % 40, 1 + below(i % 3 ? 40 : 300), 1 + below(i % 5 ? 40 : 300), i % 4 == 0);
+      check_projection(method, i % 40, 1 + below(i % 3 ? 40 : 300), 1 + below(i % 5 ? 40 : 300),
+                       i % 4 == 0);
     }
     check_projection(method, 300, 1030, 150, false);  // Enough work for several threads.
   }
   for (const bool weighted : {false, true}) {
-    for (int i = 0; i < 150; ++i, ++cases) check_scan(weighted, i % 11, below(i % 7 ? 400 : 3), 1 + i, below(30));
+    for (int i = 0; i < 150; ++i, ++cases)
+      check_scan(weighted, i % 11, below(i % 7 ? 400 : 3), 1 + i, below(30));
     for (const int width : {32, 64, 128, 1100}) check_scan(weighted, 1, 300, width, 10);
     check_scan(weighted, 1, 200000, 9, 100);
     check_scan(weighted, 130, 8000, 12, 3);

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec
 import sh_jax as sh
 from sh_jax.kernels import scan
 from sh_jax.kernels.hadamard import hadamard
-from tests.helpers import gaussian, python, random_codes, two_device_mesh
+from tests.helpers import assert_codes_match, gaussian, python, random_codes, two_device_mesh
 
 
 @pytest.mark.parametrize("n", [1, 2, 8, 64, 2048])
@@ -78,7 +78,8 @@ import os, sys
 if sys.argv[1] == "one" and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax, numpy as np, sh_jax as sh, zlib
-codes = sh.make_hasher(jax.random.key(0), 256, 256).encode(np.random.default_rng(0).normal(size=(9000, 256)))
+x = np.random.default_rng(0).normal(size=(9000, 256))
+codes = sh.make_hasher(jax.random.key(0), 256, 256).encode(x)
 print(zlib.crc32(np.asarray(codes)), zlib.crc32(np.asarray(sh.nearest(codes[:500], codes).ids)))
 """
     assert python(code, "one", check=True).stdout == python(code, "all", check=True).stdout
@@ -98,3 +99,13 @@ def test_scans_lower_for_accelerators(platform):
     assert "custom_call @sh_jax" not in text
     assert ("stablehlo.popcnt" in text) == (platform == "cuda")  # A TPU uses matmuls.
     assert "custom_call @sh_jax" in jax.jit(both).lower(gaussian(4, 64), corpus).as_text()
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+def test_sharded_inputs_outside_shard_map(body, key, kind):
+    hasher, x = sh.make_hasher(key, 384, 384), gaussian(6000, 384)
+    rows = jax.NamedSharding(jax.make_mesh((2,), ("x",), axis_types=(kind,)), PartitionSpec("x"))
+    codes = np.asarray(hasher.encode(jax.device_put(x, rows)))
+    assert_codes_match(codes, np.asarray(hasher.project(x)))
+    found = sh.nearest(jax.device_put(codes[:600], rows), jax.device_put(codes, rows), 1)
+    np.testing.assert_array_equal(np.ravel(found.ids), np.arange(600))

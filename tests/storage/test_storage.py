@@ -112,9 +112,7 @@ def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, na
     if part is arrays:
         old = part[field]
         part[field] = data.draw(
-            st.sampled_from(
-                [old[:-1], old[None], old.ravel()[0], old.astype("f8"), ~old.view("u1")]
-            )
+            st.sampled_from([old[:-1], old[None], np.array(1), old.astype("f8"), ~old.view("u1")])
         )
     else:
         part[field] = data.draw(ODD)

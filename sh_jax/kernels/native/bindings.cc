@@ -47,12 +47,23 @@ ffi::Error run(ffi::ThreadPool& pool, Kernel kernel) {
 }
 
 ffi::Error project(ffi::ThreadPool pool, In x, In mix, In signs, In values, In starts, Out result,
-                   int64_t skip, int64_t dim, int64_t rows_per_pool, int64_t block, int64_t method) {
-  const sh::Projection problem{
-      array(x, 1, skip), array(mix, 1), array(signs, 2), array(values, 2), array(starts, 2),
-      array(*result, 2), from_end(*result, 2), dim, from_end(signs, 1), from_end(values, 1),
-      from_end(starts, 2), rows_per_pool, block, static_cast<sh::Method>(method),
-      result->element_type() == ffi::U8};
+                   int64_t skip, int64_t dim, int64_t rows_per_pool, int64_t block,
+                   int64_t method) {
+  const sh::Projection problem{array(x, 1, skip),
+                               array(mix, 1),
+                               array(signs, 2),
+                               array(values, 2),
+                               array(starts, 2),
+                               array(*result, 2),
+                               from_end(*result, 2),
+                               dim,
+                               from_end(signs, 1),
+                               from_end(values, 1),
+                               from_end(starts, 2),
+                               rows_per_pool,
+                               block,
+                               static_cast<sh::Method>(method),
+                               result->element_type() == ffi::U8};
   ask_for_huge_pages(*result);
   return run(pool, [&](const sh::Threads& threads) { sh::project(problem, threads); });
 }
@@ -68,11 +79,19 @@ ffi::Error hadamard(ffi::ThreadPool pool, In x, Out result) {
 
 ffi::Error scan(ffi::ThreadPool pool, In queries, In steps, In codes, In factors, In allowed,
                 In count, Out scores, Out found, int64_t skip, int64_t width) {
-  const sh::Scan problem{
-      array(queries, 2), array(steps, 1), array(codes, 1, skip), array(factors, 2),
-      array(allowed, 1), array(count, 0), array(*scores, 2), array(*found, 2),
-      from_end(queries, 2), width, (from_end(codes, 1) - skip) / width, from_end(*found, 1),
-      scores->element_type() == ffi::F32};
+  const sh::Scan problem{array(queries, 2),
+                         array(steps, 1),
+                         array(codes, 1, skip),
+                         array(factors, 2),
+                         array(allowed, 1),
+                         array(count, 0),
+                         array(*scores, 2),
+                         array(*found, 2),
+                         from_end(queries, 2),
+                         width,
+                         (from_end(codes, 1) - skip) / width,
+                         from_end(*found, 1),
+                         scores->element_type() == ffi::F32};
   return run(pool, [&](const sh::Threads& threads) { sh::scan(problem, threads); });
 }
 
@@ -82,17 +101,33 @@ auto with_pool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    sh_jax_project, project,
-    with_pool().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>()
-        .Attr<int64_t>("skip").Attr<int64_t>("dim").Attr<int64_t>("rows_per_pool")
-        .Attr<int64_t>("block").Attr<int64_t>("method"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_project, project,
+                              with_pool()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Ret<In>()
+                                  .Attr<int64_t>("skip")
+                                  .Attr<int64_t>("dim")
+                                  .Attr<int64_t>("rows_per_pool")
+                                  .Attr<int64_t>("block")
+                                  .Attr<int64_t>("method"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_hadamard, hadamard, with_pool().Arg<In>().Ret<In>());
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    sh_jax_scan, scan,
-    with_pool().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>()
-        .Attr<int64_t>("skip").Attr<int64_t>("width"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_scan, scan,
+                              with_pool()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Ret<In>()
+                                  .Ret<In>()
+                                  .Attr<int64_t>("skip")
+                                  .Attr<int64_t>("width"));
 
 #pragma GCC visibility pop

@@ -147,16 +147,26 @@ struct Walk {
 
   void complex(Block z, int64_t length) {
     switch (length) {
-      case 1: return leaves.template complex<1>(z);
-      case 2: return leaves.template complex<2>(z);
-      case 3: return leaves.template complex<3>(z);
-      case 4: return leaves.template complex<4>(z);
-      case 5: return leaves.template complex<5>(z);
-      case 6: return leaves.template complex<6>(z);
-      case 7: return leaves.template complex<7>(z);
-      case 8: return last_block<2>(z);
-      case 12: return last_block<3>(z);
-      case 16: return last_block<4>(z);
+      case 1:
+        return leaves.template complex<1>(z);
+      case 2:
+        return leaves.template complex<2>(z);
+      case 3:
+        return leaves.template complex<3>(z);
+      case 4:
+        return leaves.template complex<4>(z);
+      case 5:
+        return leaves.template complex<5>(z);
+      case 6:
+        return leaves.template complex<6>(z);
+      case 7:
+        return leaves.template complex<7>(z);
+      case 8:
+        return last_block<2>(z);
+      case 12:
+        return last_block<3>(z);
+      case 16:
+        return last_block<4>(z);
     }
     const auto descend = [this](Block part, int64_t size) { complex(part, size); };
     radix_of(length) == 4 ? block<4>(z, length / 4, descend) : block<2>(z, length / 2, descend);

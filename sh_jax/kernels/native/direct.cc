@@ -107,8 +107,10 @@ class Multiplier {
         const float* const* inputs = &inputs_[at - begin];
         count = end - at >= kInputs ? kInputs : 1;
         Prefetcher ahead = p_.mix.item_bytes ? Prefetcher{} : p_.ahead(group, at + count, kInputs);
-        count == 1 ? run<1>(inputs, rows, sums_[0], ahead) : run<kInputs>(inputs, rows, sums_[0], ahead);
-        for (int i = 0; i < count; ++i) emit(inputs[i], sums_[i], p_.output(group, at + i), first, rows);
+        count == 1 ? run<1>(inputs, rows, sums_[0], ahead)
+                   : run<kInputs>(inputs, rows, sums_[0], ahead);
+        for (int i = 0; i < count; ++i)
+          emit(inputs[i], sums_[i], p_.output(group, at + i), first, rows);
       }
     }
   }
@@ -138,7 +140,8 @@ class Multiplier {
         *to = load<F32>(values + j) * load<F32>(signs + j);
       }
       if (j < p_.width) *to = F32{};
-      for (int lane = 0; j + lane < p_.width; ++lane) (*to)[lane] = values[j + lane] * signs[j + lane];
+      for (int lane = 0; j + lane < p_.width; ++lane)
+        (*to)[lane] = values[j + lane] * signs[j + lane];
     }
   }
 
@@ -148,11 +151,18 @@ class Multiplier {
     const void* start = p_.batch.item<char>(p_.starts, group) + row * start_bytes;
     if (p_.method == Method::kWindows) return values + load<uint32_t>(start);
     float* arranged = reinterpret_cast<float*>(row_.floats());
-    const auto arrange = [&](auto* order) { arrange_blocks(values, p_.width, p_.block, order, arranged); };
+    const auto arrange = [&](auto* order) {
+      arrange_blocks(values, p_.width, p_.block, order, arranged);
+    };
     switch (start_bytes / ceil_div(p_.width, p_.block)) {
-      case 1: arrange(static_cast<const uint8_t*>(start)); break;
-      case 2: arrange(static_cast<const uint16_t*>(start)); break;
-      default: arrange(static_cast<const uint32_t*>(start));
+      case 1:
+        arrange(static_cast<const uint8_t*>(start));
+        break;
+      case 2:
+        arrange(static_cast<const uint16_t*>(start));
+        break;
+      default:
+        arrange(static_cast<const uint32_t*>(start));
     }
     return arranged;
   }
@@ -161,7 +171,8 @@ class Multiplier {
   __attribute__((noinline)) void run(const float* const* inputs, int64_t rows, float* sums,
                                      Prefetcher ahead) const {
     for (int64_t r = 0; r < rows; r += kRows) {
-      multiply<Inputs>(inputs, tile_.floats() + r * p_.vectors, p_.width, sums + r, kMostTileRows, ahead);
+      multiply<Inputs>(inputs, tile_.floats() + r * p_.vectors, p_.width, sums + r, kMostTileRows,
+                       ahead);
     }
   }
 

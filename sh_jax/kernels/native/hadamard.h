@@ -58,7 +58,8 @@ SH_INLINE F32 hadamard_across(F32 v) {
 inline void hadamard_row(const float* x, int64_t length, F32* result) {
   const float scale = 1 / std::sqrt(static_cast<double>(length));
   const int64_t vectors = ceil_div(length, kLanes);
-  for (int64_t j = 0; j < vectors; ++j) result[j] = hadamard_across(load<F32>(x + j * kLanes) * scale);
+  for (int64_t j = 0; j < vectors; ++j)
+    result[j] = hadamard_across(load<F32>(x + j * kLanes) * scale);
   hadamard_lanes(result, vectors);
 }
 

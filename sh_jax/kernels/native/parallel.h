@@ -41,14 +41,13 @@ void run_tasks(const Threads& threads, int64_t tasks, const Job& job) {
       try {
         if (!worker) worker.emplace(*job);
         (*worker)(task);
-      } catch (const std::bad_alloc&) {
-        progress->out_of_memory = true;
-      }
+      } catch (const std::bad_alloc&) { progress->out_of_memory = true; }
     }
     worker.reset();
     progress->finished += done;
   };
-  for (int64_t helper = 1; helper < std::min(threads.count, tasks); ++helper) threads.schedule(work);
+  for (int64_t helper = 1; helper < std::min(threads.count, tasks); ++helper)
+    threads.schedule(work);
   work();
   while (progress->finished < tasks) std::this_thread::yield();
   if (progress->out_of_memory) throw std::bad_alloc();

@@ -13,7 +13,8 @@ namespace {
 struct Plan : Tasks {
   int64_t pools;
 
-  Plan(const Projection& p, const Threads& threads) : Tasks(p), pools(ceil_div(bits, rows_per_pool)) {
+  Plan(const Projection& p, const Threads& threads)
+      : Tasks(p), pools(ceil_div(bits, rows_per_pool)) {
     const double cycles = 2.0 * pools * length * std::log2(2 * length);
     divide(threads, kLanes, 1e6 / cycles, cycles, length * (kBytes + 8 * pools));
   }
@@ -32,7 +33,8 @@ class Convolver {
   void operator()(int64_t task) {
     const auto [group, begin, end] = p_.rows_of(task);
     if (std::exchange(group_, group) != group) prepare();
-    for (int64_t row = begin; row < end; row += kLanes) run(row, std::min<int64_t>(kLanes, end - row));
+    for (int64_t row = begin; row < end; row += kLanes)
+      run(row, std::min<int64_t>(kLanes, end - row));
   }
 
  private:
@@ -60,7 +62,8 @@ class Convolver {
     for (int64_t pool = 0; pool < p_.pools; ++pool) {
       load_panel(inputs, pool);
       convolution_.apply(filter(pool), panel_.floats(), std::exchange(ahead, {}));
-      const int64_t begin = pool * p_.rows_per_pool, end = std::min(begin + p_.rows_per_pool, p_.bits);
+      const int64_t begin = pool * p_.rows_per_pool,
+                    end = std::min(begin + p_.rows_per_pool, p_.bits);
       p_.packed ? pack_signs(column, begin, end, words_.words())
                 : store_floats(column, begin, end, floats, lanes);
     }

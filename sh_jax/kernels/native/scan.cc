@@ -6,8 +6,8 @@ namespace sh {
 namespace {
 
 constexpr int kQueriesAtOnce = 4;
-constexpr int64_t kMostQueries = 256;      // In one task: enough to pay for the transposition.
-constexpr int64_t kTableBytes = 4 << 20;   // Of one task's queries.
+constexpr int64_t kMostQueries = 256;     // In one task: enough to pay for the transposition.
+constexpr int64_t kTableBytes = 4 << 20;  // Of one task's queries.
 
 // A task is a run of queries against one part of the codes. The codes are cut into parts only when
 // there are too few queries to go round the threads.
@@ -22,10 +22,14 @@ struct Plan : Scan {
     const int64_t queries = batch.groups() * batch.rows();
     team = threads.worth((queries + 8.0 * batch.groups()) * capacity * (width + 4) / kBytes);
     parts = batch.groups() < team.count && queries < 32 * team.count ? team.count : 1;
-    const int64_t most = std::clamp<int64_t>(kTableBytes / table_bytes, kQueriesAtOnce, kMostQueries);
-    const int64_t sharers = parts > 1 ? 1 : ceil_div(team.count, std::max<int64_t>(batch.groups(), 1));
-    const int64_t even_runs = std::max<int64_t>(ceil_div(batch.rows(), most * sharers), 1) * sharers;
-    task_rows = std::max<int64_t>(ceil_div(batch.rows(), even_runs * kQueriesAtOnce), 1) * kQueriesAtOnce;
+    const int64_t most =
+        std::clamp<int64_t>(kTableBytes / table_bytes, kQueriesAtOnce, kMostQueries);
+    const int64_t sharers =
+        parts > 1 ? 1 : ceil_div(team.count, std::max<int64_t>(batch.groups(), 1));
+    const int64_t even_runs =
+        std::max<int64_t>(ceil_div(batch.rows(), most * sharers), 1) * sharers;
+    task_rows =
+        std::max<int64_t>(ceil_div(batch.rows(), even_runs * kQueriesAtOnce), 1) * kQueriesAtOnce;
     runs = ceil_div(batch.rows(), task_rows);
     // The tile should stay in L1, unless the queries' tables are too many to pass it by cheaply.
     const int64_t tile_bytes = task_rows * table_bytes <= 32 << 10 ? 8 << 10 : 128 << 10;
@@ -67,7 +71,8 @@ class Scanner {
     const int64_t rows = std::min(p_.task_rows, p_.batch.rows() - first);
     for (int64_t q = 0; q < rows; ++q) prepare_query(group, first + q, q);
 
-    const int64_t count = std::clamp<int64_t>(*p_.batch.item<int32_t>(p_.count, group), 0, p_.capacity);
+    const int64_t count =
+        std::clamp<int64_t>(*p_.batch.item<int32_t>(p_.count, group), 0, p_.capacity);
     const int64_t share = ceil_div(count, p_.parts), end = std::min(count, (part + 1) * share);
     codes_ = p_.batch.item<uint8_t>(p_.codes, group);
     allowed_ = p_.allowed.item_bytes ? p_.batch.item<uint8_t>(p_.allowed, group) : nullptr;
@@ -89,7 +94,8 @@ class Scanner {
     const int64_t length = Scorer::kWeighted ? 8 * p_.width : p_.width;
     const float* step = Scorer::kWeighted ? p_.batch.row<float>(p_.steps, group, row, 1) : nullptr;
     queries_[q].best.reset(p_.top, 8 * p_.width);
-    queries_[q].prepare(p_.batch.row<char>(p_.queries, group, row, length), step, p_.width, tables(q));
+    queries_[q].prepare(p_.batch.row<char>(p_.queries, group, row, length), step, p_.width,
+                        tables(q));
   }
 
   void scan_rows(int64_t group, int64_t queries, int64_t begin, int64_t end) {
@@ -184,7 +190,8 @@ class Scanner {
 
 template <class Scorer>
 void scan_with(const Scan& problem, const Threads& threads) {
-  const Plan p(problem, threads, Scorer::table_bytes(problem.width), Scorer::block_vectors(problem.width));
+  const Plan p(problem, threads, Scorer::table_bytes(problem.width),
+               Scorer::block_vectors(problem.width));
   run_tasks<Scanner<Scorer>>(p.team, p.batch.groups() * p.runs * p.parts, p);
   for (size_t at = 0; at < p.partial.size(); at += p.parts) {
     std::vector<Candidate> all;

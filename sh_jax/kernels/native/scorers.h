@@ -34,7 +34,8 @@ struct HammingScorer : NibbleLayout {
 
     void prepare(const char* query, const float*, int64_t width, uint8_t* tables) {
       code = reinterpret_cast<const uint8_t*>(query);
-      fill_tables([this](int64_t i) { return 2 * (code[i / 8] >> (7 - i % 8) & 1) - 1; }, width, tables);
+      fill_tables([this](int64_t i) { return 2 * (code[i / 8] >> (7 - i % 8) & 1) - 1; }, width,
+                  tables);
       tighten(width);
     }
 
@@ -60,9 +61,11 @@ struct HammingScorer : NibbleLayout {
                                                const uint8_t* allowed, int64_t begin, int64_t end) {
     if (Width) width = Width;
     uint8_t own[std::max(Width, 1)];  // A copy that nothing aliases can stay in registers.
-    const uint8_t* code = Width ? static_cast<uint8_t*>(std::memcpy(own, query.code, Width)) : query.code;
+    const uint8_t* code =
+        Width ? static_cast<uint8_t*>(std::memcpy(own, query.code, Width)) : query.code;
     for (int64_t row = begin, bound = query.best.bound; row < end; ++row) {
-      for (int64_t at = 0; at < width; at += 64) __builtin_prefetch(codes + row * width + at + kLookAhead);
+      for (int64_t at = 0; at < width; at += 64)
+        __builtin_prefetch(codes + row * width + at + kLookAhead);
       const int score = distance(code, codes + row * width, width);
       if (__builtin_expect(score >= bound, 1) || (allowed && !allowed[row])) continue;
       query.best.offer(score, row);
@@ -137,9 +140,7 @@ struct WeightedScorer : NibbleLayout {
         const int q = i / kSpan, s = i % kSpan;
         const U32 even = (U32)sums[q][s].even(), odd = (U32)sums[q][s].odd;
         U32 costs[4] = {even & 0xffff, odd & 0xffff, even >> 16, odd >> 16};
-        if (at > 0) {
-          SH_UNROLL for (int p = 0; p < 4; ++p) costs[p] += earlier[q][s][p];
-        }
+        if (at > 0) { SH_UNROLL for (int p = 0; p < 4; ++p) costs[p] += earlier[q][s][p]; }
         if (end == block.width) {
           finish(queries[q], block, s, costs);
         } else {
@@ -163,11 +164,12 @@ struct WeightedScorer : NibbleLayout {
     }
   }
 
-  static __attribute__((noinline)) void offer(Query& query, const CodeBlock& block, int span,
-                                              F32 a, F32 b, F32 c, F32 d) {
+  static __attribute__((noinline)) void offer(Query& query, const CodeBlock& block, int span, F32 a,
+                                              F32 b, F32 c, F32 d) {
     const F32 scores[4] = {a, b, c, d};
     U32 near = {};
-    SH_UNROLL for (int p = 0; p < 4; ++p) near |= (U32)(scores[p] < query.best.bound) & 0xffu << 8 * p;
+    SH_UNROLL for (int p = 0; p < 4; ++p) near |=
+        (U32)(scores[p] < query.best.bound) & 0xffu << 8 * p;
     for_each_bit(bitmask((U8)near) & block.allowed[span], [&](int lane) {
       query.best.offer(scores[lane % 4][lane / 4], block.first + span * kBytes + lane);
     });

@@ -61,7 +61,9 @@ class Scratch {
   U8* bytes() const { return reinterpret_cast<U8*>(slots_.get()); }
 
  private:
-  struct alignas(kBytes) Slot { char bytes[kBytes]; };
+  struct alignas(kBytes) Slot {
+    char bytes[kBytes];
+  };
   std::unique_ptr<Slot[]> slots_;
 };
 

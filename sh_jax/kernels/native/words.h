@@ -28,7 +28,8 @@ struct WordScorer : HammingScorer {
       for (int64_t word = 0; word < words; word += 4) {
         U32 square[4];
         SH_UNROLL for (int i = 0; i < 4; ++i) {
-          square[i] = (U32)load_pieces([&](int p) { return from + 4 * ((4 * p + i) * width + word); });
+          square[i] =
+              (U32)load_pieces([&](int p) { return from + 4 * ((4 * p + i) * width + word); });
         }
         transpose_pieces(square);
         SH_UNROLL for (int i = 0; i < 4; ++i) {
@@ -45,7 +46,8 @@ struct WordScorer : HammingScorer {
     const U32* codes = reinterpret_cast<const U32*>(block.vectors);
     for (int span = 0; span < kSpan; ++span) {
       I32 margins[Q][4];  // The distance less the bound: negative for a code that may enter.
-      SH_UNROLL for (int i = 0; i < 4 * Q; ++i) margins[i / 4][i % 4] = I32{} - queries[i / 4].best.bound;
+      SH_UNROLL for (int i = 0; i < 4 * Q; ++i) margins[i / 4][i % 4] =
+          I32{} - queries[i / 4].best.bound;
       int64_t word = 0;
       do {
         SH_UNROLL for (int q = 0; q < Q; ++q) {
