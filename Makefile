@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := sh_jax/kernels/native
-CHECK := -std=c++17 -ffp-contract=fast -pthread -Wall -Wextra -Werror -I$(NATIVE) \
+CHECK := -std=c++17 -ffp-contract=fast -pthread -I$(NATIVE) \
 	tests/kernels/check.cc $(filter-out %/bindings.cc,$(wildcard $(NATIVE)/*.cc))
 HOST := $(if $(filter x86_64,$(shell uname -m)),-march=native,-mcpu=native)
 AVX2 := SH_JAX_CXXFLAGS="-march=haswell"

@@ -3,7 +3,7 @@
     python scripts/run_sweep.py --config=configs/ablation.py
 
 It takes about 5 minutes on 2 cores. Without D, expect the circulant's error at k = 64 to rise from
-about 17 % to over 40 %, and the random matrix's not to change.
+about 17 % to about 38 %, and the random matrix's not to change.
 """
 
 from ml_collections import ConfigDict

@@ -2,9 +2,9 @@
 
     python scripts/run_sweep.py --config=configs/mnist.py
 
-In full it is about 11 PFLOP, or about a day on 2 cores. A whole table exists after the learning-rate
-search and one round, and tightens from there. At k = 1024, expect test errors near 2.5 % for the
-network and 3.5 % for 1-NN. docs/sweeps.md lists the fields and their values.
+In full it is about 11 PFLOP, or about a day on 2 cores. A whole table exists after the learning-
+rate search and one round, and tightens from there. At k = 1024, expect test errors near 2.5 % for
+the network and 3.5 % for 1-NN. docs/sweeps.md lists the fields and their values.
 """
 
 from ml_collections import ConfigDict

@@ -83,7 +83,10 @@ def detect(path: Path, lines: Iterator[str], columns: Columns) -> Dialect:
     width = len(names) if names else _usual_width(rows)
     if all(cells[width - 1 :] == [""] for _, cells in rows) and not (names and names[-1]):
         width -= 1  # A delimiter ends each line.
-    is_list = [_LIST.fullmatch(cell) is not None and _numbers(cell) > 0 for cell in rows[0][1]]
+    is_list = [
+        # A lone number in round brackets is an accountant's negative.
+        list_items(cell) is not None and _numbers(cell) > cell.startswith("(") for cell in rows[0][1]
+    ]
     is_list = (is_list + [False] * width)[:width]
     comma = _has_decimal_commas(path, rows, delimiter)
     return Dialect(delimiter, comma, names and names[:width], rows[0][0], is_list)
@@ -135,7 +138,7 @@ def _split_header(
     if not rows:
         raise InputError(f"{path} has no rows of numbers in its first lines.")
     (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
-    names = _names_above(path, above, width) if above else None
+    names = _names_above(path, above, width, columns) if above else None
     if columns.header == "no":
         return None, ([above[-1]] if names else []) + rows
     if not names and (columns.header == "yes" or _is_header(path, line, first, rest, columns)):
@@ -145,8 +148,11 @@ def _split_header(
     return names, rows
 
 
-def _names_above(path: Path, above: list[Record], width: int) -> list[str] | None:
-    for line, cells in reversed(above):
+def _names_above(path: Path, above: list[Record], width: int, columns: Columns) -> list[str] | None:
+    # The nearest row, unless one further up names an id or a label and this one holds their units.
+    for line, cells in sorted(
+        reversed(above), key=lambda row: not any(roles.names_a_role(c, columns) for c in row[1])
+    ):
         names = cells[1:] if cells[0] == "#" and len(cells) > width else cells
         names = [
             names[0].removeprefix("#").strip() or names[0],

@@ -1,6 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest

@@ -79,6 +79,14 @@ def test_a_later_pool_has_its_own_column_signs(key):
     assert (dense[33] != np.roll(dense[32], 1)).any()
 
 
+ANGLES = [0.1 * np.pi, 0.25 * np.pi, 0.5 * np.pi, 0.8 * np.pi]
+
+
+def dense_and_sparse_pairs(n):
+    planes = np.linalg.qr(np.random.default_rng(0).random((n, 2)))[0].T, np.eye(2, n)
+    return np.array([[u, np.cos(a) * u + np.sin(a) * v] for u, v in planes for a in ANGLES])
+
+
 def angle_estimates(family, n, k, pairs, draws=3000):
     def estimate(key):
         codes = sh.make_hasher(key, n, k, family).encode(pairs)
@@ -91,13 +99,10 @@ def angle_estimates(family, n, k, pairs, draws=3000):
     "family", sorted(set(matrices.FAMILIES) - {"psi_regular", "orthogonal_circulant"})
 )
 def test_the_angle_estimate_is_unbiased(family):
-    planes = np.linalg.qr(np.random.default_rng(0).random((48, 2)))[0].T, np.eye(2, 48)
-    angles = [0.1 * np.pi, 0.25 * np.pi, 0.5 * np.pi, 0.8 * np.pi]
-    pairs = np.array([[u, np.cos(a) * u + np.sin(a) * v] for u, v in planes for a in angles])
-    estimates = angle_estimates(family, 48, 40, pairs)
+    estimates = angle_estimates(family, 48, 40, dense_and_sparse_pairs(48))
     standard_error = estimates.std(axis=0) / len(estimates) ** 0.5
     assert standard_error.max() < 0.015
-    assert (np.abs(estimates.mean(axis=0) - angles * 2) < 4 * standard_error).all()
+    assert (np.abs(estimates.mean(axis=0) - ANGLES * 2) < 4 * standard_error).all()
 
 
 def test_orthogonal_rows_lower_the_variance():
@@ -106,3 +111,9 @@ def test_orthogonal_rows_lower_the_variance():
     # 1 - 4 / pi² in theory; 3000 draws leave a standard error of 0.015.
     assert estimates.var() / (0.25 / 256) == pytest.approx(0.595, abs=0.06)
     assert estimates.mean() == pytest.approx(0.5, abs=0.002)
+
+
+@pytest.mark.parametrize(("n", "bound"), [(16, 0.005), (64, 0.002)])
+def test_the_bias_of_orthogonal_rows_at_small_n(n, bound):
+    estimates = angle_estimates("orthogonal_circulant", n, n, dense_and_sparse_pairs(n), 20_000)
+    assert np.abs(estimates.mean(axis=0) - ANGLES * 2).max() / np.pi < bound

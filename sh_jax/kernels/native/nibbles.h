@@ -78,8 +78,9 @@ SH_INLINE void sum_costs(const uint8_t* tables, int64_t width, const U8* block, 
   _Pragma("GCC unroll 1") for (int64_t nibble = 2 * begin; nibble < 2 * end; ++nibble) {
     SH_UNROLL for (int q = 0; q < Q; ++q) {
       const U8 table = load_table(tables + 32 * width * q + 16 * nibble);
-      SH_UNROLL for (int s = 0; s < kSpan; ++s) sums[q][s] +=
-          lookup(table, block[nibble * kSpan + s]);
+      SH_UNROLL for (int s = 0; s < kSpan; ++s) {
+        sums[q][s] += lookup(table, block[nibble * kSpan + s]);
+      }
     }
   }
 }

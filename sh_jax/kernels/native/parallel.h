@@ -41,7 +41,9 @@ void run_tasks(const Threads& threads, int64_t tasks, const Job& job) {
       try {
         if (!worker) worker.emplace(*job);
         (*worker)(task);
-      } catch (const std::bad_alloc&) { progress->out_of_memory = true; }
+      } catch (const std::bad_alloc&) {
+        progress->out_of_memory = true;
+      }
     }
     worker.reset();
     progress->finished += done;

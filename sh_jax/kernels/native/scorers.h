@@ -140,7 +140,9 @@ struct WeightedScorer : NibbleLayout {
         const int q = i / kSpan, s = i % kSpan;
         const U32 even = (U32)sums[q][s].even(), odd = (U32)sums[q][s].odd;
         U32 costs[4] = {even & 0xffff, odd & 0xffff, even >> 16, odd >> 16};
-        if (at > 0) { SH_UNROLL for (int p = 0; p < 4; ++p) costs[p] += earlier[q][s][p]; }
+        if (at > 0) {
+          SH_UNROLL for (int p = 0; p < 4; ++p) costs[p] += earlier[q][s][p];
+        }
         if (end == block.width) {
           finish(queries[q], block, s, costs);
         } else {
@@ -168,8 +170,9 @@ struct WeightedScorer : NibbleLayout {
                                               F32 b, F32 c, F32 d) {
     const F32 scores[4] = {a, b, c, d};
     U32 near = {};
-    SH_UNROLL for (int p = 0; p < 4; ++p) near |=
-        (U32)(scores[p] < query.best.bound) & 0xffu << 8 * p;
+    SH_UNROLL for (int p = 0; p < 4; ++p) {
+      near |= (U32)(scores[p] < query.best.bound) & 0xffu << 8 * p;
+    }
     for_each_bit(bitmask((U8)near) & block.allowed[span], [&](int lane) {
       query.best.offer(scores[lane % 4][lane / 4], block.first + span * kBytes + lane);
     });

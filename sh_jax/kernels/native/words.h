@@ -46,8 +46,9 @@ struct WordScorer : HammingScorer {
     const U32* codes = reinterpret_cast<const U32*>(block.vectors);
     for (int span = 0; span < kSpan; ++span) {
       I32 margins[Q][4];  // The distance less the bound: negative for a code that may enter.
-      SH_UNROLL for (int i = 0; i < 4 * Q; ++i) margins[i / 4][i % 4] =
-          I32{} - queries[i / 4].best.bound;
+      SH_UNROLL for (int i = 0; i < 4 * Q; ++i) {
+        margins[i / 4][i % 4] = I32{} - queries[i / 4].best.bound;
+      }
       int64_t word = 0;
       do {
         SH_UNROLL for (int q = 0; q < Q; ++q) {
