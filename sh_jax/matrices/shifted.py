@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -128,7 +129,13 @@ def orthogonal_circulant(key: Any, shape: tuple[int, int], *, repeat_rows: bool 
     unbiased: docs/reproduction.md has the measured bias.
     """
     matrix = _shifted("orthogonal_circulant", key, as_shape(shape), 1, repeat_rows)
-    return dataclasses.replace(matrix, _values=_flatten_spectrum(matrix._values, shape[1]))
+    if matrix.shape[1] == 2:
+        warnings.warn(
+            "In 2 dimensions the rows of orthogonal_circulant are just the axes, so its bits "
+            "tell only the quadrant. Use matrix='random'.",
+            stacklevel=2,
+        )
+    return dataclasses.replace(matrix, _values=_flatten_spectrum(matrix._values, matrix.shape[1]))
 
 
 @functools.partial(jax.jit, static_argnums=1)

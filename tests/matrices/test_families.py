@@ -117,3 +117,8 @@ def test_orthogonal_rows_lower_the_variance():
 def test_the_bias_of_orthogonal_rows_at_small_n(n, bound):
     estimates = angle_estimates("orthogonal_circulant", n, n, dense_and_sparse_pairs(n), 20_000)
     assert np.abs(estimates.mean(axis=0) - ANGLES * 2).max() / np.pi < bound
+
+
+def test_orthogonal_circulant_warns_where_it_is_degenerate(key):
+    with pytest.warns(UserWarning, match="only the quadrant"):
+        matrices.orthogonal_circulant(key, (64, 2))
