@@ -54,14 +54,19 @@ class HashLayer(flax.linen.Module):
         def draw(key: jax.Array) -> Hasher:
             return make_hasher(key, dim, self.bits, self.matrix, self.pipeline, **self.options)
 
-        # The variable holds plain arrays, which every checkpoint format can store.
-        wanted, structure = jax.tree.flatten(jax.eval_shape(lambda: draw(jax.random.key(0))))
+        def named(hasher: Hasher) -> dict[str, jax.Array]:
+            """Plain arrays, which every checkpoint format can store."""
+            leaves = enumerate(jax.tree.leaves(hasher))
+            return {f"{self.matrix}_{self.pipeline}_{number}": leaf for number, leaf in leaves}
+
+        outline = jax.eval_shape(lambda: draw(jax.random.key(0)))
+        wanted = {name: leaf.shape for name, leaf in named(outline).items()}
         stored = self.variable(
-            "constants", "hasher", lambda: tuple(jax.tree.leaves(draw(self.make_rng("params"))))
+            "constants", "hasher", lambda: named(draw(self.make_rng("params")))
         ).value
-        if [leaf.shape for leaf in stored] != [leaf.shape for leaf in wanted]:
+        if {name: leaf.shape for name, leaf in stored.items()} != wanted:
             raise InputError(
                 f"x has {dim} columns, but this HashLayer's constants were drawn for another "
                 "input size or other settings."
             )
-        return jax.tree.unflatten(structure, stored)
+        return jax.tree.unflatten(jax.tree.structure(outline), [stored[name] for name in wanted])

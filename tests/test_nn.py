@@ -18,7 +18,7 @@ def test_the_layer_is_frozen_and_survives_a_checkpoint(key):
     variables = jax.jit(model.init)(key, x)
     assert list(variables["params"]) == ["layers_1"]
     other = model.init(jax.random.key(1), x)
-    restored = flax.serialization.from_bytes(other, flax.serialization.to_bytes(variables))
+    restored = flax.serialization.msgpack_restore(flax.serialization.to_bytes(variables))
     np.testing.assert_array_equal(model.apply(restored, x), model.apply(variables, x))
     assert not np.allclose(model.apply(other, x), model.apply(variables, x))
 
@@ -35,3 +35,5 @@ def test_signs_codes_and_phi_come_from_one_linear_map(key):
     )
     with pytest.raises(sh.InputError, match="11 columns"):
         linear.apply(variables, gaussian(5, 11))
+    with pytest.raises(sh.InputError, match="other settings"):
+        HashLayer(16, "circulant").apply(variables, x)

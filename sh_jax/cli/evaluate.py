@@ -9,6 +9,7 @@ from tabulate import tabulate
 
 from sh_jax import files
 from sh_jax.cli import streams
+from sh_jax.data.source import check_order
 from sh_jax.errors import InputError
 from sh_jax.search import recall
 
@@ -22,8 +23,12 @@ def evaluate(arguments: Namespace) -> None:
         raise InputError(f"--plot must end in .png, .pdf or .svg, got {arguments.plot}.")
     key, options = streams.drawing(arguments)
     options |= {"metric": arguments.metric, "center": not arguments.no_center}
-    vectors = streams.read_vectors(arguments.vectors, arguments).vectors
-    queries = arguments.queries and streams.read_vectors(arguments.queries, arguments).vectors
+    file, queries = streams.open_vectors(arguments.vectors, arguments), None
+    if arguments.queries:
+        asked = streams.open_vectors(arguments.queries, arguments)
+        check_order(asked, file.order, file.path)
+        queries = streams.read_vectors(asked, arguments).vectors
+    vectors = streams.read_vectors(file, arguments).vectors
     sizes = arguments.bits or sorted(
         {max(8, vectors.shape[1] * 2**power // 4) for power in range(5)}
     )

@@ -30,7 +30,7 @@ def _facts(path: Path | None, arguments: Namespace) -> list[tuple[str, Any]]:
         saved = stream.read(len(container.MAGIC)) == container.MAGIC or path.suffix == ".shj"
     if saved:
         return list(_saved(path).items())
-    vectors, ids, labels = streams.read_vectors(path, arguments)
+    vectors, ids, labels = streams.read_vectors(streams.open_vectors(path, arguments), arguments)
     return [
         ("kind", "vectors"),
         *zip(("vectors", "dim"), vectors.shape, strict=True),

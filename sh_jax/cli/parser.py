@@ -62,7 +62,7 @@ def _counts(text: str) -> list[int]:
 
 def _columns(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group(
-        "tables and .npz files (a column is a name, or a position from 1)"
+        "tables and .npz files (a column is a name, or a position such as #1)"
     )
     add = group.add_argument
     add("--id_column", default="", metavar="COLUMN", help="the ids (default: one named id)")

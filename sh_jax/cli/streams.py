@@ -39,9 +39,9 @@ def open_vectors(path: Path, arguments: argparse.Namespace) -> Source:
     return readers.open_file(path, Columns(*chosen, ignored, arguments.header))
 
 
-def read_vectors(path: Path, arguments: argparse.Namespace) -> Chunk:
+def read_vectors(file: Source, arguments: argparse.Namespace) -> Chunk:
     """The file's (rows, dim) vectors, mapped from the disk, and its ids and labels."""
-    file, output = open_vectors(path, arguments), getattr(arguments, "output", None)
+    output = getattr(arguments, "output", None)
     # Beside the output, because the usual temporary folder may be in memory.
     scratch = (
         output.resolve().parent if output and (output.is_file() or not output.exists()) else None

@@ -1,6 +1,7 @@
 """The commands index, search and encode."""
 
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from sh_jax import checks, limits, storage
 from sh_jax.cli import streams
 from sh_jax.data import readers
+from sh_jax.data.source import check_order
 from sh_jax.errors import InputError
 from sh_jax.hashing import Hasher, make_hasher
 from sh_jax.search.index import Index
@@ -19,7 +21,8 @@ def index(arguments: Namespace) -> None:
     """Builds and saves an index."""
     streams.check_outputs([arguments.output], [arguments.vectors, arguments.ids])
     key, options = streams.drawing(arguments)
-    vectors, ids, _ = streams.read_vectors(arguments.vectors, arguments)
+    file = streams.open_vectors(arguments.vectors, arguments)
+    vectors, ids, _ = streams.read_vectors(file, arguments)
     ids = readers.read_labels(arguments.ids, len(vectors)) if arguments.ids else ids
     with streams.bar("indexing", len(vectors)) as bar, streams.naming(vectors=arguments.vectors):
         built = Index.build(
@@ -33,6 +36,7 @@ def index(arguments: Namespace) -> None:
             progress=lambda rows: bar.update(rows / 2),
             **options,
         )
+    built._column_order = file.order
     storage.save(arguments.output, built)
     print(f"Saved {built} as {arguments.output}", file=sys.stderr)
 
@@ -46,7 +50,9 @@ def search(arguments: Namespace) -> None:
         raise InputError(
             f"{arguments.index} is a hasher, not an index; make one with sh-jax index."
         )
-    queries, ids, _ = streams.read_vectors(arguments.queries, arguments)
+    file = streams.open_vectors(arguments.queries, arguments)
+    check_order(file, found_in._column_order, "the indexed file")
+    queries, ids, _ = streams.read_vectors(file, arguments)
     checks.as_vectors(str(arguments.queries), queries, found_in.dim)
     names = streams.typed_ids(ids) if ids else range(len(queries))
     options = {name: getattr(arguments, name) for name in ("top", "scoring", "rescore")}
@@ -72,7 +78,10 @@ def encode(arguments: Namespace) -> None:
         [arguments.output, arguments.save_hasher], [arguments.vectors, arguments.hasher]
     )
     form = streams.format_of(arguments, ("npy", "csv", "jsonl"))
-    vectors, ids, labels = streams.read_vectors(arguments.vectors, arguments)
+    file = streams.open_vectors(arguments.vectors, arguments)
+    vectors, ids, labels = streams.read_vectors(file, arguments)
+    if form == "npy" and (ids or labels):
+        warnings.warn("A .npy file has no ids or labels; its rows keep their order.", stacklevel=2)
     encoder = _encoder(arguments, vectors.shape[1])
     checks.as_vectors(str(arguments.vectors), vectors, encoder.dim)
     blocks = _checked_blocks("encoding", encoder, vectors, encoder.bits // 32)

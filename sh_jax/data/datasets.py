@@ -9,7 +9,7 @@ import numpy as np
 
 from sh_jax import checks
 from sh_jax.data import mnist, npy, readers, tfds
-from sh_jax.data.source import Columns
+from sh_jax.data.source import Columns, check_order
 from sh_jax.errors import InputError, unknown
 
 _TEST_SHARE = 1 / 5
@@ -29,7 +29,7 @@ class Dataset:
 
 def load_dataset(data: Any) -> Dataset:
     """The data set that a config's `data` section names."""
-    name = data.source
+    name, own = data.source, False
     if name == "mnist":
         parts = mnist.load_mnist(data.dir)
     elif name == "mnist-5k":
@@ -37,7 +37,9 @@ def load_dataset(data: Any) -> Dataset:
     elif name.startswith("tfds:"):
         parts = tfds.load_tfds(name.removeprefix("tfds:"), data.dir)
     else:
-        parts, name = _own_files(data), Path(name).name
+        parts, name, own = _own_files(data), Path(name).name, True
+    if data.test and not own:
+        raise InputError(f"data.test cannot go with {name}, which has its own split.")
     if len(parts) == 2:
         test = hold_out(_number(parts[1])[1], _TEST_SHARE)
         parts = [part[rows] for rows in (~test, test) for part in parts]
@@ -62,16 +64,18 @@ def _own_files(data: Any) -> list[np.ndarray]:
     columns = Columns(
         data.id_column, data.label_column, data.vector_column, data.ignore_columns, data.header
     )
-    if path.suffix == ".npz" and not (columns.label or data.labels):
+    if path.suffix == ".npz" and not (columns.label or data.labels or data.test):
         arrays = {name.lower(): name for name in npy.npz_headers(path)}
         if set(npy.KERAS_NAMES) <= set(arrays):
             chosen = (Columns(vector=arrays[name]) for name in npy.KERAS_NAMES)
             return [npy.open_npz(path, column).read().vectors for column in chosen]
-    parts = []
+    parts, order = [], None
     for vectors_file, labels_file in ((data.source, data.labels), (data.test, data.test_labels)):
         if not vectors_file:
             continue
-        vectors, _, labels = readers.open_file(locate(vectors_file), columns).read()
+        file = readers.open_file(locate(vectors_file), columns)
+        check_order(file, order, data.source)
+        (vectors, _, labels), order = file.read(), file.order
         if labels_file:
             labels = readers.read_labels(locate(labels_file), len(vectors))
         if labels is None:
@@ -109,6 +113,11 @@ def _prepare(
     classes, labels = _number(np.concatenate([y.ravel().astype(str) for y in (train_y, test_y)]))
     if len(classes) < 2:
         raise InputError(f"{name} has only one class, {classes[0]!r}.")
+    if "nan" in classes:
+        row = np.flatnonzero(labels == classes.index("nan"))[0]
+        raise InputError(f"{name}: the label of row {row} is missing (NaN).")
+    if not np.isin(labels[len(train) :], labels[: len(train)]).any():
+        raise InputError(f"{name}: no test label occurs in the training rows; are they classes?")
     values = np.concatenate([checks.as_vectors(name, part) for part in (train, test)])
     if values.shape[1:] in ((28, 28), (28, 28, 1)):  # The paper's n is 1024.
         values = np.pad(values.reshape(-1, 28, 28), ((0, 0), (2, 2), (2, 2)))

@@ -3,14 +3,16 @@
 import contextlib
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from sh_jax import checks, limits
-from sh_jax.data import dialect, roles, text
-from sh_jax.data.dialect import Dialect, Record
+from sh_jax.data import dialect, roles, source, text
+from sh_jax.data.cells import Record, list_items, numbers_in, records
+from sh_jax.data.dialect import Dialect
 from sh_jax.data.source import Chunk, Columns, Source
 from sh_jax.errors import InputError
 
@@ -25,8 +27,8 @@ def open_delimited(path: Path, columns: Columns) -> Source:
 
     def chunks() -> Iterator[Chunk]:
         parser = _Parser(path, form, chosen)
-        records = dialect.records(path, text.lines_of(path, encoding), form.delimiter)
-        rows = (parser.row(record) for record in records if record[0] >= form.first_line)
+        found = records(path, text.lines_of(path, encoding), form.delimiter)
+        rows = (parser.row(record) for record in found if record[0] >= form.first_line)
         for first in rows:
             vectors, ids, labels = zip(
                 first, *itertools.islice(rows, _CHUNK_CELLS // len(first[0])), strict=True
@@ -34,17 +36,22 @@ def open_delimited(path: Path, columns: Columns) -> Source:
             extras = ((chosen.id, ids), (chosen.label, labels))
             yield Chunk(np.stack(vectors), *(None if i is None else list(v) for i, v in extras))
 
-    return Source(path, chunks)
+    return Source(path, chunks, order=source.order_of(form.names, chosen.coordinates))
 
 
 def read_column(path: Path, rows: int) -> list[str]:
-    """A value a line. One line more than `rows` is taken for a header only if it says so."""
+    """A value a line. The first line is taken for a header only if it says so."""
     lines = [line.strip() for line in text.lines_of(path, text.encoding_of(path))]
     values = [line for line in lines if line]
-    if len(values) == rows + 1 and roles.names_a_role(values[0].strip('"'), Columns()):
+    first = values[0].strip('"') if values else ""
+    if roles.names_a_role(first, Columns()) and (
+        len(values) > rows or first.lower() in ("id", "label")
+    ):
         values = values[1:]
+    if len(values) > 2 and all(re.match(rf"{i}[,;\t]", v) for i, v in enumerate(values[-rows:])):
+        raise InputError(f"{path} has row numbers before its values; save it with index=False.")
     if len(values) != rows:
-        raise InputError(f"{path} has {len(values):,} lines, not one for each of {rows:,} rows.")
+        raise InputError(f"{path} has {len(values):,} values, not one for each of {rows:,} rows.")
     quoted = (len(value) > 1 and value[0] == value[-1] == '"' for value in values)
     return [v[1:-1].replace('""', '"') if q else v for v, q in zip(values, quoted, strict=True)]
 
@@ -56,6 +63,8 @@ class _Parser:
         self.path, self.form, self.chosen = path, form, chosen
         self.of_lists = form.is_list[chosen.coordinates[0]]
         self.dim = 0
+        # Row numbers are left out in silence, but names that were the index are worth a word.
+        self.unused_index = (form.names or ["?"])[0] == "" and 0 not in chosen.named
 
     def row(self, record: Record) -> tuple[np.ndarray, str, str]:
         line, cells = record
@@ -63,6 +72,11 @@ class _Parser:
         if len(cells) < width or any(cell.strip() for cell in cells[width:]):
             problem = f"the row has {len(cells)} columns, but the table has {width}"
             raise self._error(line, min(len(cells), width), problem)
+        if (names := self.form.names) and cells[0] == names[0] and cells[:width] == names:
+            raise self._error(line, 0, "the header comes again, as when files are joined")
+        if self.unused_index and not numbers_in(cells[0]):
+            self.unused_index = False
+            roles.warn_left_out(self.path, ["#1"])
         id_, label = (self._text(line, cells, i) for i in (self.chosen.id, self.chosen.label))
         return self._vector(line, cells), id_, label
 
@@ -75,7 +89,7 @@ class _Parser:
         columns = self.chosen.coordinates
         items = [cells[i] for i in columns]
         if self.of_lists:
-            items = dialect.list_items(items[0]) or []
+            items = list_items(items[0]) or []
             if not items or len(items) != (self.dim or len(items)):
                 problem = f"expected a list of {self.dim or 'some'} numbers, got {len(items)}"
                 raise self._error(line, columns[0], problem)

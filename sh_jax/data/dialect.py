@@ -1,30 +1,21 @@
-"""Works out a text table's delimiter, decimal mark and header from its first lines.
-
-Where two readings are both likely, it refuses: a silent misread is worse than a question.
-"""
+"""Works out a text table's delimiter, decimal mark and header from its first lines."""
 
 import collections
-import csv
-import itertools
 import re
-import statistics
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from sh_jax import limits
-from sh_jax.data import roles
+from sh_jax.data.cells import NUMBER, Record, list_items, numbers_in, records, usual_width
+from sh_jax.data.header import split_header
 from sh_jax.data.source import Columns
 from sh_jax.errors import InputError
-
-Record = tuple[int, list[str]]  # The number of its first line, and its cells.
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 64
 _SAMPLE_CHARACTERS = 1 << 18
-_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_LIST = re.compile(r"[\[({](.*)[\])}]", re.S)
 
 
 class Dialect(NamedTuple):
@@ -35,29 +26,6 @@ class Dialect(NamedTuple):
     names: list[str] | None
     first_line: int  # Of the data.
     is_list: list[bool]  # For each column.
-
-
-def records(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Record]:
-    """The rows that are not empty."""
-    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_CHARACTERS))
-    if delimiter == " ":
-        lines = (line.strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    number = 1
-    try:
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                yield number, cells
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {number}: the quotes do not pair up ({error}).") from None
-
-
-def list_items(cell: str) -> list[str] | None:
-    """The items of `[1, 2]`, or of `[1 2]` as NumPy prints it; None if the cell is no list."""
-    if not (found := _LIST.fullmatch(cell.strip())):
-        return None
-    return found[1].split("," if "," in found[1] else None)
 
 
 def detect(path: Path, lines: Iterator[str], columns: Columns) -> Dialect:
@@ -74,18 +42,23 @@ def detect(path: Path, lines: Iterator[str], columns: Columns) -> Dialect:
         sample.append(line)
         quotes, size = quotes + line.count('"'), size + len(line)
     readings = {delimiter: _leniently(path, sample, delimiter) for delimiter in _DELIMITERS}
-    delimiter = max(readings, key=lambda delimiter: _fit(readings[delimiter]))
+    fits = {delimiter: _fit(rows) for delimiter, rows in readings.items()}
+    if any(fits[other] > filled / 2 for other in _DELIMITERS[:-1]):
+        del fits[" "]  # A column of prose may have more numbers in it than the vectors do.
+    delimiter = max(fits, key=lambda delimiter: fits[delimiter])
     rows = [(line, [cell.strip() for cell in cells]) for line, cells in readings[delimiter]]
-    if not any(_numbers(cell) for _, cells in rows for cell in cells):
+    if not any(numbers_in(cell) for _, cells in rows for cell in cells):
         collections.deque(records(path, sample, ","), maxlen=0)  # Quotes may be the cause.
         raise InputError(f"{path} has no rows of numbers in its first lines.")
-    names, rows = _split_header(path, rows, columns)
-    width = len(names) if names else _usual_width(rows)
+    names, rows = split_header(path, rows, columns)
+    width = len(names) if names else usual_width(rows)
     if all(cells[width - 1 :] == [""] for _, cells in rows) and not (names and names[-1]):
         width -= 1  # A delimiter ends each line.
+    typical = next((c for _, c in rows if all(c[1:width]) and any(map(numbers_in, c))), rows[0][1])
     is_list = [
         # A lone number in round brackets is an accountant's negative.
-        list_items(cell) is not None and _numbers(cell) > cell.startswith("(") for cell in rows[0][1]
+        list_items(cell) is not None and numbers_in(cell) > cell.startswith("(")
+        for cell in typical
     ]
     is_list = (is_list + [False] * width)[:width]
     comma = _has_decimal_commas(path, rows, delimiter)
@@ -104,95 +77,11 @@ def _leniently(path: Path, sample: list[str], delimiter: str) -> list[Record]:
 def _fit(rows: list[Record]) -> int:
     """The numbers that a delimiter yields, less the signs that it cuts through decimal commas."""
     cells = [cell for _, row in rows for cell in row]
-    return sum(_numbers(cell) - bool(re.fullmatch(r"\d+;[-+\d.]+", cell)) for cell in cells)
-
-
-def _usual_width(rows: list[Record]) -> int:
-    widths = (len(cells) for _, cells in rows if any(map(_numbers, cells)))
-    return next(iter(statistics.multimode(widths)), len(rows[0][1]))
-
-
-def _numbers(cell: str) -> int:
-    return sum(bool(_NUMBER.fullmatch(item.strip())) for item in list_items(cell) or [cell])
-
-
-def _split_header(
-    path: Path, rows: list[Record], columns: Columns
-) -> tuple[list[str] | None, list[Record]]:
-    """The names if there are any, and the rows of data. Titles and comments above them go."""
-    width = _usual_width(rows)
-
-    def is_preamble(record: Record) -> bool:
-        cells = record[1]
-        filled = len(cells) - cells.count("")
-        numbers = sum(bool(_numbers(cell)) for cell in cells)
-        comment = re.match(r"#( |$)", cells[0]) or (
-            cells[0].startswith("#") and len(cells) != width
-        )
-        # A title may hold a number, such as a year, but is not most of a row.
-        prose = not _numbers(cells[0]) and filled < width / 2 and cells[0] != ""
-        return bool(comment or prose or not numbers)
-
-    above = list(itertools.takewhile(is_preamble, rows))
-    rows = rows[len(above) :]
-    if not rows:
-        raise InputError(f"{path} has no rows of numbers in its first lines.")
-    (line, first), rest = rows[0], [cells for _, cells in rows[1:]]
-    names = _names_above(path, above, width, columns) if above else None
-    if columns.header == "no":
-        return None, ([above[-1]] if names else []) + rows
-    if not names and (columns.header == "yes" or _is_header(path, line, first, rest, columns)):
-        names, rows = first, rows[1:]
-    if not rows:
-        raise InputError(f"{path} has a header but no rows.")
-    return names, rows
-
-
-def _names_above(path: Path, above: list[Record], width: int, columns: Columns) -> list[str] | None:
-    # The nearest row, unless one further up names an id or a label and this one holds their units.
-    for line, cells in sorted(
-        reversed(above), key=lambda row: not any(roles.names_a_role(c, columns) for c in row[1])
-    ):
-        names = cells[1:] if cells[0] == "#" and len(cells) > width else cells
-        names = [
-            names[0].removeprefix("#").strip() or names[0],
-            *names[1:],
-        ]  # As np.savetxt has it.
-        if cells[0].startswith("#") and len(names) != width:
-            continue
-        if width > 1 and not any(names[1:]):  # A title, which a spreadsheet pads with empty cells.
-            continue
-        if len(names) == width:
-            return names
-        if line == above[-1][0] and len(names) > width / 2 and not any(" " in n for n in names):
-            raise InputError(
-                f"{path}, line {line}: the header has {len(names)} names, but the rows have "
-                f"{width} columns."
-            )
-    return None
-
-
-def _is_header(
-    path: Path, line: int, first: list[str], rest: list[list[str]], columns: Columns
-) -> bool:
-    """Whether a row that has numbers in it names the columns, as pandas does with 0, 1, 2."""
-    numbers, texts = [c for c in first if _numbers(c)], [c for c in first if not _numbers(c)]
-    counts_from = [n for n in (0, 1) if numbers == [str(n + i) for i in range(len(numbers))]]
-    if any(roles.names_a_role(text, columns) for text in texts) or (counts_from and not first[0]):
-        return True
-    if counts_from != [0] or len(numbers) < 2:
-        return False
-    below = [cell for cells in rest for cell in cells if _numbers(cell)]
-    if sum(not cell.lstrip("-").isdecimal() for cell in below) > len(below) / 2:
-        return True
-    raise InputError(
-        f"{path}, line {line}: 0, 1, ... could be a header or a vector; "
-        "say which with --header=yes or --header=no."
-    )
+    return sum(numbers_in(cell) - bool(re.fullmatch(r"\d+;[-+\d.]+", cell)) for cell in cells)
 
 
 def _has_decimal_commas(path: Path, rows: list[Record], delimiter: str) -> bool:
-    numbers = [cell for _, cells in rows for cell in cells if _NUMBER.fullmatch(cell)]
+    numbers = [cell for _, cells in rows for cell in cells if NUMBER.fullmatch(cell)]
     commas = [cell for cell in numbers if "," in cell]
     if commas and delimiter != ";" and all(_THOUSANDS.fullmatch(cell) for cell in commas):
         raise InputError(

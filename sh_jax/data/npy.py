@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz files. NumPy parses the headers; no value is ever unpickled."""
 
 import contextlib
+import dataclasses
 import math
 import tokenize
 import zipfile
@@ -44,6 +45,14 @@ def open_npy(path: Path) -> Source:
 def open_npz(path: Path, columns: Columns) -> Source:
     """One array of a .npz file, with ids and labels from others."""
     headers = npz_headers(path)
+    if {"format", "shape", "data"} <= set(headers):
+        raise InputError(f"{path} is a SciPy sparse matrix; save its .toarray() with np.save.")
+    guesses = {role: role for role in ("id", "label") if role in headers and role != columns.vector}
+    columns = dataclasses.replace(
+        columns,
+        id=columns.id or guesses.get("id", ""),
+        label=columns.label or guesses.get("label", ""),
+    )
     for name in filter(None, (columns.vector, columns.id, columns.label)):
         if name not in headers:
             raise unknown(f"array in {path}:", name, headers)

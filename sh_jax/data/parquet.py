@@ -10,7 +10,7 @@ import pyarrow.compute
 import pyarrow.parquet
 
 from sh_jax import checks, limits
-from sh_jax.data import npy, roles
+from sh_jax.data import npy, roles, source
 from sh_jax.data.source import Chunk, Columns, Source
 from sh_jax.errors import InputError
 
@@ -29,6 +29,8 @@ def open_parquet(path: Path, columns: Columns) -> Source:
     chosen = roles.assign(path, schema.names, is_list, columns)
     names = [schema.names[i] for i in chosen.coordinates if schema.names[i] not in indexes]
     extras = [None if i is None else schema.names[i] for i in (chosen.id, chosen.label)]
+    unused = (n for i, n in enumerate(schema.names) if i not in chosen.named and n not in extras)
+    roles.warn_left_out(path, [name for name in unused if name in indexes])
     if not names:
         raise InputError(f"{path} has no column of coordinates.")
 
@@ -44,7 +46,7 @@ def open_parquet(path: Path, columns: Columns) -> Source:
                 yield Chunk(vectors, *texts)
                 first, dim = first + batch.num_rows, vectors.shape[1]
 
-    return Source(path, chunks, rows)
+    return Source(path, chunks, rows, order=source.order_of(names, list(range(len(names)))))
 
 
 @contextlib.contextmanager

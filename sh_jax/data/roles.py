@@ -22,12 +22,13 @@ class Roles(NamedTuple):
     coordinates: list[int]
     id: int | None
     label: int | None
+    named: set[int | None]  # All that the user chose.
 
 
 def names_a_role(name: str, columns: Columns) -> bool:
-    """Whether a cell with this text can only be part of a header."""
+    """Whether this text looks like the name of a column of ids or labels."""
     chosen = (columns.id, columns.label, columns.vector, *columns.ignore)
-    plain = name.lower() in ("id", "index", "label", "class", "target", "unnamed: 0")
+    plain = name == "Unnamed: 0" or (" " not in name and bool(_NO_COORDINATE.search(name)))
     return plain or (name in chosen and not name.isdecimal() and name != "")
 
 
@@ -45,8 +46,15 @@ def assign(
             raise InputError(
                 f"{path} has {len(matches)} columns named {choice!r}; give a position."
             )
-        if matches or (choice.isdecimal() and int(choice) - 1 in everything):
-            return matches[0] if matches else int(choice) - 1
+        digits = choice.removeprefix("#")
+        place = [int(digits) - 1] if digits.isdecimal() and int(digits) - 1 in everything else []
+        if matches and place and matches != place:
+            raise InputError(
+                f"{path}: {choice} could be a column's name or its position; "
+                f"write '#{matches[0] + 1}' for the first, or '#{digits}' for the second."
+            )
+        if matches or place:
+            return (matches or place)[0]
         if names is None:
             raise InputError(
                 f"{path} has no header, so {choice!r} must be a position from 1 to {len(is_list)}."
@@ -62,7 +70,7 @@ def assign(
     taken = {find(c) for c in (columns.id, columns.label, columns.vector, *columns.ignore)}
     id_, label = find_or_guess(columns.id, "id"), find_or_guess(columns.label, "label")
     if (vector := find(columns.vector)) is not None:
-        return Roles([vector], id_, label)
+        return Roles([vector], id_, label, taken)
     free = [i for i in everything if i not in taken and i not in (id_, label)]
     if len(lists := [i for i in free if is_list[i]]) > 1:
         raise InputError(f"{path} has {len(lists)} columns of lists; name one by --vector_column.")
@@ -71,14 +79,31 @@ def assign(
         raise InputError(f"{path} has no column of coordinates.")
     if names is not None:
         unused = set(free) - set(coordinates)
-        if left := [names[i] for i in sorted(unused) if not _ROW_INDEX.fullmatch(names[i])]:
-            warnings.warn(
-                f"{path}: leaving out the column(s) {', '.join(left[:10])}. Name them in "
-                "--id_column, --label_column or --ignore_columns, or rename them if they are "
-                "coordinates.",
-                stacklevel=2,
-            )
-    return Roles(coordinates, id_, label)
+        warn_left_out(
+            path, [names[i] for i in sorted(unused) if not _ROW_INDEX.fullmatch(names[i])]
+        )
+        _warn_of_strangers(path, [names[i] for i in coordinates])
+    return Roles(coordinates, id_, label, taken)
+
+
+def warn_left_out(path: Path, names: list[str]) -> None:
+    """Says which columns are not used."""
+    if names:
+        warnings.warn(
+            f"{path}: leaving out the column(s) {', '.join(names[:10])}. Name them in --id_column, "
+            "--label_column or --ignore_columns, or rename them if they are coordinates.",
+            stacklevel=2,
+        )
+
+
+def _warn_of_strangers(path: Path, names: list[str]) -> None:
+    strangers = [name for name in names if not name[-1:].isdecimal()]
+    if 0 < len(strangers) < len(names) / 2:
+        warnings.warn(
+            f"{path}: hashing {', '.join(strangers[:10])} along with the numbered columns. If that "
+            "is wrong, use --id_column, --label_column or --ignore_columns.",
+            stacklevel=2,
+        )
 
 
 def _may_be_coordinate(name: str, names: Sequence[str]) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import gzip
+import hashlib
 import math
 import zlib
 from collections.abc import Callable, Iterator
@@ -36,6 +37,7 @@ class Source:
     chunks: Callable[[], Iterator[Chunk]]
     rows: int | None = None  # Where the file tells in advance.
     mapped: np.ndarray | None = None  # All the values, where they can be mapped as they are.
+    order: list[str] | None = None  # `order_of` its named coordinates.
 
     def read(self) -> Chunk:
         """All of it."""
@@ -56,6 +58,20 @@ class Columns:
     vector: str = ""
     ignore: tuple[str, ...] = ()
     header: str = "auto"
+
+
+def order_of(names: list[str] | None, coordinates: list[int]) -> list[str] | None:
+    """Two digests: of which columns are the coordinates, and of their order."""
+    if names is None:
+        return None
+    chosen = [names[i] for i in coordinates]
+    return [hashlib.sha256(repr(v).encode()).hexdigest()[:16] for v in (sorted(chosen), chosen)]
+
+
+def check_order(file: Source, wanted: list[str] | None, other: object) -> None:
+    """Refuses a table that has the coordinates of another, in another order."""
+    if file.order and wanted and file.order[0] == wanted[0] and file.order != wanted:
+        raise InputError(f"{file.path} has the columns of {other}, but in another order.")
 
 
 def is_gzipped(path: Path) -> bool:

@@ -19,6 +19,7 @@ from sh_jax.data.datasets import Dataset
 from sh_jax.errors import InputError
 from sh_jax.experiments import angles
 from sh_jax.experiments.config import PROTOCOL
+from sh_jax.experiments.results import logs_of
 from sh_jax.kernels import dispatch
 
 FORMAT = 1
@@ -88,7 +89,7 @@ def identity(config: Any, data: Dataset) -> dict[str, Any]:
 def register(workdir: Path, config: Any, data: Dataset) -> None:
     """Starts a manifest, or checks this run against the one that is there."""
     wanted = identity(config, data)
-    if (workdir / NAME).exists() or (workdir / "results.csv").exists():
+    if (workdir / NAME).exists() or any(log.path.exists() for log in logs_of(workdir, ()).values()):
         manifest = read(workdir)
     else:
         manifest = {"format": FORMAT, **wanted, "machines": []}

@@ -33,7 +33,7 @@ class Log:
     def text(self) -> str:
         """The whole lines. An unfinished last one was cut off by a crash, or is being written."""
         content = self.path.read_bytes() if self.path.exists() else b""
-        return content[: content.rfind(b"\n") + 1].decode("utf-8-sig", errors="replace")
+        return content[: _whole_lines(content)].decode("utf-8-sig", errors="replace")
 
     def parse(self, text: str) -> list[Row]:
         """The rows of `text()`."""
@@ -76,8 +76,9 @@ class Log:
 
     def mend(self) -> None:
         """Drops an unfinished last line. Only the writer may do this."""
-        if self.path.exists() and not (content := self.path.read_bytes()).endswith(b"\n"):
-            os.truncate(self.path, content.rfind(b"\n") + 1)
+        content = self.path.read_bytes() if self.path.exists() else b""
+        if content and not content.endswith((b"\n", b"\r")):
+            files.write_text(self.path, self.text().rstrip() + "\n")
 
     def _row(self, fields: list[str]) -> Row:
         if len(fields) != len(self.columns):
@@ -87,6 +88,11 @@ class Log:
             raise ValueError(f"no {self.columns[-1]}")
         cell = Cell(task, matrix, pipeline, int(bits or 0))
         return Row(cell, int(repetition), tuple(float(v) if v else None for v in values))
+
+
+def _whole_lines(content: bytes) -> int:
+    """Their length. The header is written at once, so a first line is always whole."""
+    return max(content.rfind(b"\n"), content.rfind(b"\r")) + 1 or len(content)
 
 
 def logs_of(workdir: Path, angles: Sequence[float]) -> dict[str, Log]:

@@ -54,6 +54,7 @@ def run_sweep(config: Any, workdir: files.PathLike) -> None:
             stack.enter_context(manifest.locked(folder))
             manifest.register(folder, config, data())
             for log in logs.values():
+                log.parse(log.text())  # A file that is not ours must stay as it is.
                 log.mend()
             return {name: log.text() for name, log in logs.items()}
 

@@ -34,6 +34,7 @@ class Index:
 
     def __init__(self, _hasher: Hasher, _space: Space, _store: Store) -> None:
         self._hasher, self._space, self._store = _hasher, _space, _store
+        self._column_order: list[str] | None = None  # Of the table that the command line indexed.
 
     @classmethod
     def build(
@@ -49,6 +50,7 @@ class Index:
         matrix: str = DEFAULT_MATRIX,
         pipeline: str = "short",
         progress: Progress | None = None,
+        **options: Any,
     ) -> "Index":
         """Draws a hasher and indexes the vectors, a block at a time.
 
@@ -64,6 +66,7 @@ class Index:
             matrix: as for `make_hasher`.
             pipeline: as for `make_hasher`.
             progress: called with the number of rows just read. Each row is read twice.
+            **options: the family's options.
         """
         if metric not in METRICS:
             raise unknown("metric", metric, METRICS)
@@ -71,7 +74,7 @@ class Index:
         if x.ndim != 2:
             raise InputError(f"vectors must have shape (count, dim), got {x.shape}.")
         hasher = make_hasher(
-            key, x.shape[1], x.shape[1] if bits is None else bits, matrix, pipeline
+            key, x.shape[1], x.shape[1] if bits is None else bits, matrix, pipeline, **options
         )
         codes, factors = np.zeros((0, -(-hasher.bits // 8)), np.uint8), np.zeros((0, 2), np.float32)
         store = Store(codes, factors, Ids(np.zeros(0, np.int64)))
@@ -157,7 +160,7 @@ class Index:
         angle: float | None = None,
         *,
         distance: float | None = None,
-        scoring: str = "asymmetric",
+        scoring: str = "hamming",
         rescore: bool = False,
         allow: Any = None,
     ) -> list[Neighbors]:
@@ -165,6 +168,7 @@ class Index:
 
         `angle` is in radians, for a cosine index; `distance` is in the metric's units. With
         `rescore` every hit is truly within it, but one whose estimate is far off can be missed.
+        Hamming scoring is the default here, since it is the more precise at small angles.
         """
         x, radius = self._rows("queries", queries, flat=True)[0], self._radius(angle, distance)
         hits = self._searcher(scoring, rescore, allow).within(x, radius)

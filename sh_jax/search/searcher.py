@@ -10,7 +10,7 @@ from sh_jax.errors import InputError, unknown
 from sh_jax.hashing import Hasher
 from sh_jax.search.columns import KeptVectors
 from sh_jax.search.ids import as_ids
-from sh_jax.search.scoring import SCORINGS
+from sh_jax.search.scoring import SCORINGS, summarise
 from sh_jax.search.space import Space, block_rows, squares
 from sh_jax.search.store import Store
 
@@ -55,6 +55,11 @@ class Searcher:
         """Each query's hits within the radius."""
         for part in self._batches(len(queries), _FIRST_SHORTLIST):
             points, lengths = self._space.enter("queries", queries[part], part.start)
+            if self._scoring == "hamming" and not self._kept:
+                yield from self._by_codes(
+                    summarise(self._hasher, points, lengths)[0], lengths, radius
+                )
+                continue
 
             def search(some: np.ndarray, top: int, p: Any = points, n: Any = lengths) -> tuple:
                 distances, rows = self._shortlist(p[some], n[some], top)
@@ -70,19 +75,23 @@ class Searcher:
             for vectors in self._kept.chunks(rows):
                 yield from self.within(vectors, radius)
             return
-        store = self._store
         for part in self._batches(len(rows), _FIRST_SHORTLIST):
+            own = rows[part]
+            yield from self._by_codes(self._store.codes[own], self._store.factors[own, 0], radius)
 
-            def search(some: np.ndarray, top: int, own: np.ndarray = rows[part]) -> tuple:
-                bits, found = store.scanner().best(None, store.codes[own[some]], top, "hamming")
-                angles = np.pi / self._hasher.bits * bits
-                a, b = np.sqrt(store.factors[own[some], :1]), np.sqrt(store.factors[found, 0])
-                squared = (a - b) ** 2 + 2 * (a * b) * (1 - np.cos(angles))
-                # No vector at a wider angle, whatever its length, is nearer than this.
-                floor = (a[:, 0] * np.sin(np.minimum(angles[:, -1], np.pi / 2))) ** 2
-                return self._space.distances(squared), found, self._space.distances(floor) <= radius
+    def _by_codes(self, codes: np.ndarray, lengths: np.ndarray, radius: float) -> list[Hits]:
+        """From the Hamming angle and both lengths, which puts a copy at exactly 0."""
 
-            yield from self._widen(search, len(rows[part]), radius)
+        def search(some: np.ndarray, top: int) -> tuple:
+            bits, found = self._store.scanner().best(None, codes[some], top, "hamming", self._mask)
+            angles = np.pi / self._hasher.bits * bits
+            a, b = np.sqrt(lengths[some, None]), np.sqrt(self._store.factors[found, 0])
+            squared = (a - b) ** 2 + 2 * (a * b) * (1 - np.cos(angles))
+            # No vector at a wider angle, whatever its length, is nearer than this.
+            floor = (a[:, 0] * np.sin(np.minimum(angles[:, -1], np.pi / 2))) ** 2
+            return self._space.distances(squared), found, self._space.distances(floor) <= radius
+
+        return self._widen(search, len(codes), radius)
 
     def _widen(self, search: Callable[..., tuple], count: int, radius: float) -> list[Hits]:
         """Lengthens the shortlists of those queries that `search` says may have more hits."""

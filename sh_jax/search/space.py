@@ -6,6 +6,7 @@ of two that keeps their squares within float32. This is also where their values 
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -17,6 +18,7 @@ METRICS = ("cosine", "l2")
 Progress = Callable[[int], object]
 
 _BLOCK_VALUES = 1 << 18  # A block goes through several passes, so it should stay in the cache.
+_SAMPLE = 32
 _SAFE = 2.0**80  # Squared lengths within this factor of 1 are safe in float32.
 
 
@@ -71,6 +73,8 @@ class Space:
             )
         exponent = math.frexp(largest)[1]
         unit = 1.0 if abs(exponent) < 16 else math.ldexp(1, max(-1021, min(exponent, 1023)))
+        if center and metric == "l2":
+            _warn_of_outliers(vectors, mean, unit)
         return cls(metric, mean if center else np.zeros_like(mean), unit)
 
     def enter(self, name: str, block: np.ndarray, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -103,6 +107,20 @@ class Space:
         squared = np.maximum(squared, 0, dtype=np.float64)
         return (
             np.minimum(squared / 2, 2) if self.metric == "cosine" else np.sqrt(squared) * self.unit
+        )
+
+
+def _warn_of_outliers(vectors: np.ndarray, mean: np.ndarray, unit: float) -> None:
+    """Seen from a mean that lies far from most vectors, they all get much the same code."""
+    if len(vectors) < _SAMPLE:
+        return
+    sample = vectors[:: len(vectors) // _SAMPLE][:_SAMPLE].astype(np.float64) / unit
+    middle = np.median(sample, axis=0)
+    if squares(mean / unit - middle) > 4 * np.median(squares(sample - middle)) > 0:
+        warnings.warn(
+            "A few very large vectors pull the mean far from the others, which will be ranked "
+            "poorly. Remove them, or build without centring.",
+            stacklevel=4,
         )
 
 

@@ -43,7 +43,7 @@ def describe(item: Hasher | Index) -> tuple[Fields, Fields]:
     space, store = item._space, item._store
     rows = store.live_rows()
     fields |= {"kind": "index", "metric": space.metric, "unit": space.unit}
-    fields["next_id"] = store.ids.following
+    fields |= {"next_id": store.ids.following, "column_order": item._column_order}
     arrays |= {"centre": space.centre, "codes": store.codes[rows], "factors": store.factors[rows]}
     if (ids := store.ids.values[rows]).dtype == object:
         texts = [text.encode(errors="surrogatepass") for text in ids]
@@ -76,7 +76,9 @@ def restore(fields: Fields, arrays: dict[str, np.ndarray]) -> Hasher | Index:
         checks.check_layout("vectors", vectors, (count, hasher.dim), vectors.dtype)
         store.kept = KeptVectors(vectors, borrow=True)
     unit = checks.as_real("unit", fields["unit"], 0, math.inf)
-    return Index(hasher, Space(fields["metric"], centre, unit), store)
+    index = Index(hasher, Space(fields["metric"], centre, unit), store)
+    index._column_order = list(fields.get("column_order") or ()) or None
+    return index
 
 
 def _describe_hasher(hasher: Hasher) -> tuple[Fields, Fields]:

@@ -147,3 +147,13 @@ def test_a_closed_pipe_is_no_error_message(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+def test_queries_with_their_columns_in_another_order(cli):
+    frame = pd.DataFrame(X).add_prefix("e")
+    frame.to_csv("t.csv")
+    frame[:1].to_parquet("same.parquet")
+    frame[sorted(frame)].to_csv("sorted.csv")
+    cli("index", "t.csv", "-o", "i.shj")
+    assert "\n0,1,0," in cli("search", "i.shj", "same.parquet")[1]
+    assert "in another order" in cli("search", "i.shj", "sorted.csv")[2]

@@ -87,6 +87,7 @@ BAD = [
     ("f.npy", b"\x93NUMPY\x02\x00\xff\xff\xff\xff{", "header"),
     ("f.npz", FILES["x.npz"][:-30], "cut off"),
     ("f.npz", saved(np.savez, a=X, b=X), "a, b; name the one"),
+    ("f.npz", saved(np.savez, format="csr", shape=[2, 2], data=[1.0]), "sparse"),
     ("f.idx", HUGE_IDX, "header claims"),
     ("f.idx.gz", gzip.compress(HUGE_IDX), "header claims"),
     ("f.idx.gz", gzip.compress(FILES["x.idx"][:-24]), "claims 7 rows, but it holds 6"),

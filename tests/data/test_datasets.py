@@ -61,10 +61,13 @@ def test_unusable_data_is_named(tmp_path):
     x = gaussian(10, 4)
     x[7, 1] = np.nan
     np.savez(path := tmp_path / "a.npz", x=x, y=np.arange(10) % 2)
+    np.save(tmp_path / "ids.npy", np.arange(10))
     for fields, cause in (
         ({"source": "mnsit"}, "Did you mean 'mnist'"),
         ({"source": path}, "needs labels"),
         ({"source": path, "label_column": "y"}, "row 7 has NaN"),
+        ({"source": "mnist-5k", "test": path}, "its own split"),
+        ({"source": path, "labels": tmp_path / "ids.npy"}, "are they classes"),
     ):
         with pytest.raises(sh.InputError, match=cause):
             load(**fields)

@@ -53,6 +53,10 @@ CLEAN = {
     "quoted": FRAME.to_csv(quoting=1),
     "trailing commas": NAMED.replace("\n", ",\n"),
     "savetxt": "# a b c\n" + PLAIN.replace(",", " "),
+    "numpy scalars": pd.DataFrame({"v": [list(row) for row in X]}).to_csv(),
+    "nested lists": pd.DataFrame({"v": X[:, None].tolist()}).to_csv(),
+    "title as wide as the table": "My vectors, part one, final\n"
+    + pd.DataFrame(X).to_csv(index=False),
     "bare lists": "\n".join(map(str, X.tolist())),
     "gzip": gzip.compress(NAMED.encode()),
 }
@@ -133,6 +137,14 @@ def test_the_header_flag_settles_a_doubt(tmp_path, header, rows):
         ("1,5;2,5\n1,5;1.234,5\n", "line 2, column 2"),
         ("1,234\t5\n2,500\t7\n", "decimals or thousands"),
         ("0,1,2\n3,4,5\n", "--header"),
+        ("1,2,3\n" + PLAIN, "--header"),
+        ("id,a,b,c\nx,,,\ny,1,2,3\n", "line 2, column 2.*empty"),
+        ("a,b,c\nNA,NA,NA\n" + PLAIN, "line 2, column 1.*'NA'"),
+        ("NA,NA,NA\n" + PLAIN, "line 1, column 1.*'NA'"),
+        ('id,v\nx,\ny,"[1, 2]"\n', "line 2, column 2.*a list"),
+        (pd.DataFrame(X).to_csv() * 2, "line 5.*header comes again"),
+        (FRAME.to_csv(header=False), "column 1 counts the rows"),
+        ('id\ta\n1\t1.5\n"x\t1.5\ny"\t2.5\n', "line 3: the quotes"),
         ("1.5,(2.5)\n3.5,(4.5)\n", "line 1, column 2.*not a number"),
         ("a,b\n" + PLAIN, "2 names, but the rows have 3"),
         ('v\n"[1, 2]"\n"[1, 2, 3]"\n', "line 3, column 1.*2 numbers, got 3"),
@@ -169,3 +181,37 @@ def test_many_chunks(tmp_path, monkeypatch):
         vectors, ids, _ = read(tmp_path, content)
         np.testing.assert_array_equal(vectors, x)
         assert ids == [str(i) for i in range(3000)]
+
+
+def test_a_number_that_is_both_a_name_and_a_position(tmp_path):
+    content = pd.DataFrame(X, index=IDS).to_csv()
+    with pytest.raises(sh.InputError, match="'#3' for the first, or '#1'"):
+        read(tmp_path, content, id="1")
+    assert read(tmp_path, content, id="#1").ids == IDS
+    for unused in (content, FRAME.set_axis(IDS).to_parquet()):
+        with pytest.warns(UserWarning, match="leaving out"):
+            np.testing.assert_array_equal(read(tmp_path, unused).vectors, X)
+
+
+def test_rows_that_only_resemble_a_header(tmp_path):
+    assert read(tmp_path, "0.1,0.2,target\n0.3,0.4,other\n", label="3").labels == [
+        "target",
+        "other",
+    ]
+    assert read(tmp_path, "sample_id,400,410\n7,0.5,1.5\n", id="1").ids == ["7"]
+    prose = FRAME.assign(text="on 1 2 3 4 5 6 7 May").to_csv(index=False)
+    np.testing.assert_array_equal(read(tmp_path, prose, ignore=("text",)).vectors, X)
+
+
+def test_a_stranger_among_numbered_columns_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="hashing pmid along"):
+        read(tmp_path, "pmid,e0,e1\n7,0.5,1.5\n")
+
+
+def test_a_file_of_ids(tmp_path):
+    (path := tmp_path / "ids.txt").write_text("doc_id\na\nb\nc\n")
+    assert readers.read_labels(path, 3) == ["a", "b", "c"]
+    for content, cause in (("id\na\nb\n", "2 values"), ("0,a\n1,b\n2,a\n", "index=False")):
+        path.write_text(content)
+        with pytest.raises(sh.InputError, match=cause):
+            readers.read_labels(path, 3)

@@ -148,3 +148,18 @@ def test_all_of_mnist(mnist_dir, tmp_path, rows_of):
     for repetition in "01":
         assert errors["knn", "circulant", "short", "256", repetition] == pytest.approx(5.5, abs=0.7)
         assert errors["network", "circulant", "short", "256", repetition] == pytest.approx(5, abs=1)
+
+
+def test_files_that_are_not_as_we_wrote_them_lose_nothing(config, tmp_path, rows_of):
+    config.update(tasks=("knn",), baselines=False, repetitions=1)
+    (foreign := tmp_path / "angles.csv").write_text("a,b\n1,2")
+    with pytest.raises(sh.InputError, match="not a sweep's workdir"):
+        run_sweep(config, tmp_path)
+    assert foreign.read_text() == "a,b\n1,2"
+    run_sweep(config, tmp_path / "w")
+    results = tmp_path / "w/results.csv"
+    results.write_bytes(saved := results.read_bytes().replace(b"\n", b"\r"))
+    config.repetitions = 2
+    run_sweep(config, tmp_path / "w")
+    assert results.read_bytes().startswith(saved)
+    assert len(rows_of(tmp_path / "w")) == 4

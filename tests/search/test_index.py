@@ -224,3 +224,19 @@ print(index.search(np.eye(20), 5).ids.tolist())
     with ThreadPoolExecutor() as pool:
         for done in pool.map(lambda i: python(code, address, i, tmp_path / "i.shj"), range(2)):
             assert str(index.search(np.eye(20), 5).ids.tolist()) in done.stdout, done.stderr
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_a_copy_is_within_any_distance(key, metric):
+    index = sh.Index.build(key, x := gaussian(300, 128), metric=metric, matrix="bin_circ", block=3)
+    assert [hit.ids.tolist() for hit in index.search_within(x, distance=0)] == [
+        [i] for i in range(300)
+    ]
+    assert index.search_within(x[0], distance=0, allow=[1])[0].ids.size == 0
+
+
+def test_an_outlier_that_drags_the_centre_is_pointed_out(key):
+    x = gaussian(1000, 128)
+    x[0] = 9999
+    with pytest.warns(UserWarning, match="pull the mean"):
+        sh.Index.build(key, x, metric="l2")
