@@ -88,7 +88,8 @@ def _on_any_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def traced(*args: Any, **kwargs: Any) -> Any:
         shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(args))
-        if (mesh := next((s.mesh for s in shardings if any(s.spec)), None)) is None:
+        mesh = next((s.mesh for s in shardings if any(s.spec)), None)
+        if mesh is None or kwargs.get("mesh"):  # A function that takes a mesh sees to it itself.
             return function(*args, **kwargs)
         with jax.sharding.use_abstract_mesh(mesh):
             bound, whole = functools.partial(function, **kwargs), jax.sharding.PartitionSpec()
