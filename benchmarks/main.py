@@ -2,13 +2,11 @@
 
 import argparse
 import importlib.metadata
-import os
 import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import jax
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
@@ -26,7 +24,6 @@ _PLOTTED = {"encode": "Hashing", "nearest": "Hamming search, top 10"}
 def main() -> None:
     """See --help."""
     arguments = _arguments()
-    jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
     if not sh.native_available():
         sys.exit("The native kernels are not available.")
     rows = []
@@ -70,7 +67,7 @@ def _arguments() -> argparse.Namespace:
 def _cells(row: Row) -> list[str]:
     missed = row.target is not None and (row.ratio or 0) < row.target
     ratio, target = ("" if v is None else f"{v:.3g}" for v in (row.ratio, row.target))
-    return [*row[:4], ratio, target + " **missed**" * missed]
+    return [*row[:4], ratio, target + (" **missed**" if missed else "")]
 
 
 def _machine() -> str:

@@ -22,6 +22,7 @@ struct Plan : Scan {
     const int64_t queries = batch.groups() * batch.rows();
     team = threads.worth((queries + 8.0 * batch.groups()) * capacity * (width + 4) / kBytes);
     parts = batch.groups() < team.count && queries < 32 * team.count ? team.count : 1;
+    if (parts > 1 && queries == 1) parts *= 8;  // So that a thread that wakes late costs little.
     const int64_t most =
         std::clamp<int64_t>(kTableBytes / table_bytes, kQueriesAtOnce, kMostQueries);
     const int64_t sharers =
