@@ -3,7 +3,7 @@
     python scripts/run_sweep.py --config=configs/quick.py
 
 It takes about 2 minutes on 2 cores. With a fifteenth of the training rows, errors are higher than
-on all of MNIST: near 7 % at k = 1024.
+on all of MNIST: 5 to 7 % at k = 1024.
 """
 
 from ml_collections import ConfigDict

@@ -25,7 +25,7 @@ class AnglesRunner(Runner):
         super().__init__(context, cell)
         dim = self.data.vectors.shape[1]
         self.job_bytes = 64 * dim * cell.bits
-        self.job_cost = 2e8 + 2e3 * dim * cell.bits * (cell.matrix in ("random", "bin_perm"))
+        self.job_cost = 1e7 + 2e3 * dim * cell.bits * (cell.matrix in ("random", "bin_perm"))
         self._distances = self.cluster.map(functools.partial(_distances, cell), (0, None))
 
     @staticmethod

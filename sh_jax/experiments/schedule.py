@@ -3,7 +3,7 @@
 import collections
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from sh_jax.experiments.angles import AnglesRunner
@@ -19,6 +19,7 @@ _RUNNERS: dict[str, type[Runner]] = {
     "network": NetworkRunner,
 }
 _ACCELERATOR_WIDTH = 256
+_COMPILE_COST = 5e10  # For each cell, in the units of a runner's job_cost.
 
 
 class Chunk(NamedTuple):
@@ -59,6 +60,15 @@ def plan(context: Context, rows: dict[str, list[Row]]) -> list[Chunk]:
     return sorted(
         chunks, key=lambda c: 0 if c.log == "tuning" else c.jobs[0].repetition.bit_length()
     )
+
+
+def costs(chunks: list[Chunk]) -> Iterator[int]:
+    """Each chunk's share of the time, for the progress bar."""
+    compiled: set[Cell] = set()
+    for chunk in chunks:
+        new = {job.cell for job in chunk.jobs} - compiled
+        compiled |= new
+        yield round(chunk.runner.job_cost * chunk.width + _COMPILE_COST * len(new))
 
 
 def _phases(config: Any, cells: list[Cell]) -> tuple[list[Job], list[Job]]:

@@ -85,15 +85,16 @@ def _compute(context: Context, logs: dict[str, Log], rows: dict[str, list[Row]])
         return rate
 
     chunks = schedule.plan(context, rows)
+    costs = list(schedule.costs(chunks))
     with tqdm.tqdm(
-        total=sum(chunk.runner.job_cost * chunk.width for chunk in chunks),
+        total=sum(costs),
         bar_format="{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}",
         mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15,
         miniters=0,
         smoothing=0,
         disable=not (leads and chunks),
     ) as bar:
-        for chunk in chunks:
+        for chunk, cost in zip(chunks, costs, strict=True):
             jobs, cell = chunk.jobs, chunk.jobs[0].cell
             if chunk.log == "results" and cell.task == "network":
                 jobs = [job._replace(rate=rate_of(job.cell)) for job in jobs if rate_of(job.cell)]
@@ -104,7 +105,7 @@ def _compute(context: Context, logs: dict[str, Log], rows: dict[str, list[Row]])
             rows[chunk.log] += new
             if leads:
                 logs[chunk.log].append(new)
-            bar.update(min(chunk.runner.job_cost * chunk.width, bar.total - bar.n))
+            bar.update(cost)
 
 
 @contextlib.contextmanager
