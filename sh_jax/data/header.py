@@ -58,9 +58,8 @@ def _first_data_row(rows: list[Record], width: int) -> int:
 
 def _names_above(path: Path, above: list[Record], width: int, columns: Columns) -> list[str] | None:
     # The nearest row, unless one further up names an id or a label and this one holds their units.
-    for line, cells in sorted(
-        above[::-1], key=lambda row: not any(roles.names_a_role(c, columns) for c in row[1])
-    ):
+    telling = [row for row in above if any(roles.names_a_role(c, columns) for c in row[1])]
+    for line, cells in reversed(above + telling):
         names = cells[1:] if cells[0] == "#" and len(cells) > width else list(cells)
         names[0] = names[0].removeprefix("#").strip() or names[0]  # As np.savetxt writes it.
         if cells[0].startswith("#") and len(names) != width:
