@@ -7,7 +7,7 @@ CHECK := -std=c++17 -ffp-contract=fast -pthread -I$(NATIVE) \
 	tests/kernels/check.cc $(filter-out %/bindings.cc,$(wildcard $(NATIVE)/*.cc))
 HOST := $(if $(filter x86_64,$(shell uname -m)),-march=native,-mcpu=native)
 AVX2 := SH_JAX_CXXFLAGS="-march=haswell"
-PYTEST := -m pytest -n auto --dist loadfile $(ARGS)
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 KERNEL_TESTS := tests/kernels tests/test_contract.py tests/search
 
 .PHONY: sweep test lint bench bench-avx2 reproduce compat test-avx2 test-clang sanitize cross

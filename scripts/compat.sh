@@ -16,5 +16,5 @@ for name in colab newest; do
 done
 for pair in colab:newest newest:colab; do
   ".venv-${pair%:*}/bin/python" -m sh_jax info
-  SH_JAX_SPECIMENS="build/saved-${pair#*:}" ".venv-${pair%:*}/bin/python" -m pytest -n auto --dist loadfile "$@"
+  SH_JAX_SPECIMENS="build/saved-${pair#*:}" ".venv-${pair%:*}/bin/python" -m pytest -n auto --maxprocesses 4 --dist loadfile "$@"
 done

@@ -30,8 +30,6 @@ def load_tfds(name: str, folder: str) -> list[np.ndarray]:
 def _prepared(name: str, folder: str | None) -> Any:
     import tensorflow_datasets as tfds  # It takes seconds to import.
 
-    # Left on, this asks a cloud bucket for metadata, and waits long when there is no network.
-    tfds.core.utils.gcs_utils._is_gcs_disabled = True
     data_dir = str(Path(folder).expanduser()) if folder else None
     try:
         builder = tfds.builder(name, data_dir=data_dir)

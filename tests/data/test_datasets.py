@@ -75,7 +75,6 @@ def test_unusable_data_is_named(tmp_path):
 
 BUILD = """
 import io, sys, numpy as np, PIL.Image, tensorflow_datasets as tfds
-tfds.core.utils.gcs_utils._is_gcs_disabled = True
 images = np.load(sys.argv[1] + "/images.npy")
 
 def png(image):  # TFDS needs TensorFlow to encode an array itself.
