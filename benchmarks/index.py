@@ -10,7 +10,7 @@ import numpy as np
 
 import sh_jax as sh
 from benchmarks.harness import Row, gaussian, race, versus
-from sh_jax.data.mnist import load_mnist
+from sh_jax.data.datasets.mnist import load_mnist
 
 _KEY = jax.random.key(0)
 _QUERIES, _SEEDS = 1000, 3

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from sh_jax import checks
-from sh_jax.data import delimited, fvecs, idx, npy, source
+from sh_jax.data import source
+from sh_jax.data.formats import fvecs, idx, npy
 from sh_jax.data.source import Chunk, Columns, Source
+from sh_jax.data.text import delimited
 from sh_jax.errors import InputError
 
 _PICKLE_STARTS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
@@ -28,7 +30,7 @@ def open_file(path: Path, columns: Columns) -> Source:
     if kind == "text":
         return delimited.open_delimited(path, columns)
     if kind == "parquet":
-        from sh_jax.data import parquet  # pyarrow is slow to import.
+        from sh_jax.data.formats import parquet  # pyarrow is slow to import.
 
         return parquet.open_parquet(path, columns)
     if columns.ignore or (kind != "npz" and (columns.id or columns.label or columns.vector)):

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from sh_jax import checks
-from sh_jax.data import mnist, npy, readers, tfds
+from sh_jax.data import readers
+from sh_jax.data.datasets import mnist, tfds
+from sh_jax.data.formats import npy
 from sh_jax.data.source import Columns, check_order
 from sh_jax.errors import InputError, unknown
 

@@ -10,7 +10,8 @@ import pyarrow.compute
 import pyarrow.parquet
 
 from sh_jax import checks, limits
-from sh_jax.data import npy, roles, source
+from sh_jax.data import roles, source
+from sh_jax.data.formats import npy
 from sh_jax.data.source import Chunk, Columns, Source
 from sh_jax.errors import InputError
 

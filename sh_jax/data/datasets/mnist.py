@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from sh_jax import files
-from sh_jax.data import idx, npy
-from sh_jax.data.download import download
+from sh_jax.data.datasets.download import download
+from sh_jax.data.formats import idx, npy
 from sh_jax.data.source import Columns
 from sh_jax.errors import InputError
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sh_jax import limits
-from sh_jax.data.cells import NUMBER, Record, list_items, numbers_in, records, usual_width
-from sh_jax.data.header import split_header
 from sh_jax.data.source import Columns
+from sh_jax.data.text.cells import NUMBER, Record, list_items, numbers_in, records, usual_width
+from sh_jax.data.text.header import split_header
 from sh_jax.errors import InputError
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from sh_jax import checks, limits
-from sh_jax.data import dialect, roles, source, text
-from sh_jax.data.cells import Record, list_items, numbers_in, records
-from sh_jax.data.dialect import Dialect
+from sh_jax.data import roles, source
 from sh_jax.data.source import Chunk, Columns, Source
+from sh_jax.data.text import dialect
+from sh_jax.data.text.cells import Record, list_items, numbers_in, records
+from sh_jax.data.text.dialect import Dialect
+from sh_jax.data.text.lines import encoding_of, lines_of
 from sh_jax.errors import InputError
 
 _CHUNK_CELLS = 1 << 18
@@ -21,13 +23,13 @@ _CHUNK_CELLS = 1 << 18
 
 def open_delimited(path: Path, columns: Columns) -> Source:
     """A text table, gzipped or not."""
-    encoding = text.encoding_of(path)
-    form = dialect.detect(path, text.lines_of(path, encoding), columns)
+    encoding = encoding_of(path)
+    form = dialect.detect(path, lines_of(path, encoding), columns)
     chosen = roles.assign(path, form.names, form.is_list, columns)
 
     def chunks() -> Iterator[Chunk]:
         parser = _Parser(path, form, chosen)
-        found = records(path, text.lines_of(path, encoding), form.delimiter)
+        found = records(path, lines_of(path, encoding), form.delimiter)
         rows = (parser.row(record) for record in found if record[0] >= form.first_line)
         for first in rows:
             vectors, ids, labels = zip(
@@ -41,7 +43,7 @@ def open_delimited(path: Path, columns: Columns) -> Source:
 
 def read_column(path: Path, rows: int) -> list[str]:
     """A value a line. The first line is taken for a header only if it says so."""
-    lines = [line.strip() for line in text.lines_of(path, text.encoding_of(path))]
+    lines = [line.strip() for line in lines_of(path, encoding_of(path))]
     values = [line for line in lines if line]
     first = values[0].strip('"') if values else ""
     if roles.names_a_role(first, Columns()) and (

@@ -173,7 +173,7 @@ def test_the_limit_on_a_line(tmp_path, monkeypatch):
 
 
 def test_many_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("sh_jax.data.delimited._CHUNK_CELLS", 10)
+    monkeypatch.setattr("sh_jax.data.text.delimited._CHUNK_CELLS", 10)
     frame = pd.DataFrame(x := np.arange(9000).reshape(-1, 3) / 4, columns=list("abc")).rename_axis(
         "id"
     )

@@ -7,8 +7,8 @@ import re
 from pathlib import Path
 
 from sh_jax.data import roles
-from sh_jax.data.cells import Record, mostly_fractions, numbers_in, usual_width
 from sh_jax.data.source import Columns
+from sh_jax.data.text.cells import Record, mostly_fractions, numbers_in, usual_width
 from sh_jax.errors import InputError
 
 _MISSING = re.compile(r"n/?a|null|none|missing|\?|\[\]|#.+[!?]|#n/a", re.I)

@@ -1,0 +1,1 @@
+"""The parser of text tables: CSV, TSV and their kin."""
