@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError, unknown
+from sh_jax.experiments import precision
 from sh_jax.hashing import PIPELINES
 from sh_jax.matrices import FAMILIES
 
@@ -16,7 +17,8 @@ PAPER_MATRICES = (
     "circulant", "random", "bin_perm", "bin_circ", "half_shift", "toeplitz", "ver_hor_shift",
 )  # fmt: skip
 TASKS = ("network", "knn", "angles")
-# What a result depends on. The other fields only choose which results to compute.
+# What a result depends on, beside the precision and the data. The other fields only choose which
+# results to compute.
 PROTOCOL = (
     "seed", "epochs", "batch_size", "hidden_units", "learning_rates", "tuning_repetitions",
     "select_on", "init", "angles",
@@ -28,6 +30,7 @@ _CHOICES: dict[str, Collection[str]] = {
     "pipelines": PIPELINES,
     "select_on": ("test", "validation"),
     "init": ("fan_in", "unit_cube"),
+    "precision": (precision.AUTO, *precision.PRECISIONS),
     "data.header": ("auto", "yes", "no"),
 }
 
@@ -49,6 +52,7 @@ def default_config() -> ConfigDict:
             "tuning_repetitions": 1,
             "select_on": "test",
             "init": "fan_in",
+            "precision": precision.AUTO,
             "baselines": True,
             "angles": (0.1, 0.25, 0.4, 0.5),
             "data": {

@@ -17,12 +17,12 @@ import sh_jax
 from sh_jax import files
 from sh_jax.data.datasets import Dataset
 from sh_jax.errors import InputError
-from sh_jax.experiments import angles
+from sh_jax.experiments import angles, precision
 from sh_jax.experiments.config import PROTOCOL
 from sh_jax.experiments.results import logs_of
 from sh_jax.kernels import dispatch
 
-FORMAT = 1
+FORMAT = 2
 NAME = "sweep.json"
 _SECTIONS = {
     "protocol": PROTOCOL,
@@ -64,9 +64,12 @@ def read(workdir: Path) -> dict[str, Any]:
         ]
         if missing or not manifest["machines"]:
             raise KeyError(*missing or ["machines"])
+        if manifest["format"] == 1:
+            hardware = (machine["hardware"] for machine in manifest["machines"])
+            manifest.update(format=FORMAT, precisions=precision.of_format_1(hardware), families={})
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error!r}).") from None
     return manifest
 
@@ -86,13 +89,13 @@ def identity(config: Any, data: Dataset) -> dict[str, Any]:
     return json.loads(json.dumps({"protocol": protocol, "data": described}))
 
 
-def register(workdir: Path, config: Any, data: Dataset) -> None:
-    """Starts a manifest, or checks this run against the one that is there."""
+def register(workdir: Path, config: Any, data: Dataset, trained: bool) -> str:
+    """Starts a manifest, or checks this run against the one there. Returns the precision."""
     wanted = identity(config, data)
     if (workdir / NAME).exists() or any(log.path.exists() for log in logs_of(workdir, ()).values()):
         manifest = read(workdir)
     else:
-        manifest = {"format": FORMAT, **wanted, "machines": []}
+        manifest = {"format": FORMAT, **wanted, "precisions": [], "families": {}, "machines": []}
     advice = "Restore it, or use another workdir."
     for field, value in wanted["protocol"].items():
         if (old := manifest["protocol"][field]) != value:
@@ -102,11 +105,17 @@ def register(workdir: Path, config: Any, data: Dataset) -> None:
             f"{workdir} was run on other data ({manifest['data']['name']}) than data.source "
             f"gives now ({data.name}). {advice}"
         )
+    chosen = config.precision
+    if "network" in config.tasks:
+        used = manifest["precisions"] if trained else []
+        chosen = precision.choose(config.precision, used, workdir)
+        manifest["precisions"] = list(dict.fromkeys([*used, chosen]))
     if "angles" in config.tasks:
         manifest.setdefault("pair_angles", angles.true_angles(data, config.angles))
     if (current := machine()) not in manifest["machines"]:
         manifest["machines"].append(current)
     files.write_text(workdir / NAME, json.dumps(manifest, indent=2) + "\n")
+    return chosen
 
 
 def machine() -> dict[str, str]:

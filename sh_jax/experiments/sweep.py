@@ -50,15 +50,17 @@ def run_sweep(config: Any, workdir: files.PathLike) -> None:
         raise InputError("The processes were given different configs or data.")
     with contextlib.ExitStack() as stack:
 
-        def open_workdir() -> dict[str, str]:
+        def open_workdir() -> dict[str, Any]:
             stack.enter_context(manifest.locked(folder))
-            manifest.register(folder, config, data())
+            trained = any("network," in log.text() for log in logs.values())
+            precision = manifest.register(folder, config, data(), trained)
             for log in logs.values():
                 log.parse(log.text())  # A file that is not ours must stay as it is.
                 log.mend()
-            return {name: log.text() for name, log in logs.items()}
+            return {"precision": precision} | {name: log.text() for name, log in logs.items()}
 
         texts = cluster.exchange(open_workdir if cluster.leads else dict)[0]
+        config.precision = texts["precision"]
         rows = {name: log.parse(texts[name]) for name, log in logs.items()}
         with _compilation_cache():
             _compute(Context(config, data(), cluster), logs, rows)

@@ -112,8 +112,8 @@ def test_a_workdir_refuses_what_would_spoil_it(config, tmp_path):
     (workdir / "results.csv").write_bytes(before[workdir / "results.csv"] + b"knn,random\n")
     with pytest.raises(sh.InputError, match="line 4, is damaged"):
         run_sweep(config, workdir)
-    (workdir / "sweep.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(sh.InputError, match="format version 2"):
+    (workdir / "sweep.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(sh.InputError, match="format version 3"):
         run_sweep(config, workdir)
 
 
