@@ -14,12 +14,20 @@ import jax.numpy as jnp
 from sh_jax.checks import Array
 from sh_jax.kernels import dispatch
 from sh_jax.kernels.flat import Flat
+from sh_jax.kernels.selection import Found, best_of
+from sh_jax.kernels.tiles import scan_tiles
 
-Found = tuple[jax.Array, jax.Array]
+__all__ = [
+    "Corpus",
+    "Found",
+    "asymmetric_scan",
+    "best_of",
+    "exact_dots",
+    "hamming_scan",
+    "quantise",
+    "signs_of",
+]
 
-_QUERY_TILE = 256
-_CODE_TILE = 4096
-_TILE_BITS = 1 << 24
 _GROUP = 32  # Weights whose magnitudes share one byte in the native kernel.
 
 
@@ -41,8 +49,17 @@ def hamming_scan(queries: jax.Array, corpus: Corpus, top: int) -> Found:
         return _native(queries, jnp.zeros(0, jnp.float32), corpus, top, jnp.int32)
 
     def xla(queries: jax.Array, corpus: Corpus) -> Found:
-        scores, rows = _xla(_hamming_tile, (queries,), corpus, top)
-        return jnp.where(rows < 0, jnp.iinfo(jnp.int32).max, scores.astype(jnp.int32)), rows
+        codes = Flat.of(corpus.codes).rows()
+        scores, rows = scan_tiles(
+            _hamming_tile,
+            queries,
+            codes,
+            count=corpus.count,
+            allowed=corpus.allowed,
+            top=top,
+            values_per_row=8 * codes.shape[1],
+        )
+        return Found(jnp.where(rows < 0, jnp.iinfo(jnp.int32).max, scores.astype(jnp.int32)), rows)
 
     return dispatch.choose(queries, corpus, native=native, xla=xla)
 
@@ -54,7 +71,16 @@ def asymmetric_scan(projections: jax.Array, corpus: Corpus, top: int) -> Found:
         return _native(weights, steps, corpus, top, jnp.float32)
 
     def xla(weights: jax.Array, steps: jax.Array, corpus: Corpus) -> Found:
-        return _xla(_asymmetric_tile, (weights, steps), corpus, top)
+        codes = Flat.of(corpus.codes).rows()
+        return scan_tiles(
+            _asymmetric_tile,
+            (weights, steps),
+            (codes, corpus.factors),
+            count=corpus.count,
+            allowed=corpus.allowed,
+            top=top,
+            values_per_row=8 * codes.shape[1],
+        )
 
     return dispatch.choose(*quantise(projections), corpus, native=native, xla=xla)
 
@@ -89,17 +115,20 @@ def _native(queries: jax.Array, steps: jax.Array, corpus: Corpus, top: int, dtyp
         skip=codes.skip,
         width=codes.shape[-1],
     )
-    return scores, rows
+    return Found(scores, rows)
 
 
-def signs_of(codes: jax.Array) -> jax.Array:
+def signs_of(codes: Array) -> jax.Array:
     """(..., bytes) uint8 -> (..., 8 * bytes) int8 signs. unpackbits fails if it is empty."""
-    bits = codes[..., None] >> jnp.arange(7, -1, -1, dtype=jnp.uint8) & 1
+    bits = jnp.asarray(codes)[..., None] >> jnp.arange(7, -1, -1, dtype=jnp.uint8) & 1
     return 2 * bits.reshape(*codes.shape[:-1], 8 * codes.shape[-1]).astype(jnp.int8) - 1
 
 
-def _dots(weights: jax.Array, codes: jax.Array) -> jax.Array:
-    """Exact <weights, signs> as a matmul: 8-bit integers lose nothing in bfloat16."""
+def exact_dots(weights: jax.Array, levels: jax.Array) -> jax.Array:
+    """(queries, n) and (rows, n) integers of up to 8 bits -> (queries, rows) float32 products.
+
+    Such integers lose nothing in bfloat16, so the sums are exact up to 2^24.
+    """
 
     def product(dtype: type) -> Callable[[jax.Array, jax.Array], jax.Array]:
         return lambda a, b: jnp.matmul(
@@ -107,13 +136,13 @@ def _dots(weights: jax.Array, codes: jax.Array) -> jax.Array:
         )
 
     return jax.lax.platform_dependent(
-        weights, signs_of(codes), cpu=product(jnp.float32), default=product(jnp.bfloat16)
+        weights, levels, cpu=product(jnp.float32), default=product(jnp.bfloat16)
     )
 
 
-def _hamming_tile(codes: jax.Array, _: None, queries: jax.Array) -> jax.Array:
-    def by_matmul(queries: jax.Array, codes: jax.Array) -> jax.Array:
-        return (8 * codes.shape[1] - _dots(signs_of(queries), codes)) / 2
+def _hamming_tile(queries: jax.Array, codes: Array) -> jax.Array:
+    def by_matmul(queries: jax.Array, codes: Array) -> jax.Array:
+        return (8 * codes.shape[1] - exact_dots(signs_of(queries), signs_of(codes))) / 2
 
     def by_popcount(queries: jax.Array, codes: jax.Array) -> jax.Array:
         differing = jax.lax.population_count(
@@ -132,52 +161,9 @@ def _words(codes: jax.Array) -> jax.Array:
 
 
 def _asymmetric_tile(
-    codes: jax.Array, factors: jax.Array, weights: jax.Array, steps: jax.Array
+    queries: tuple[jax.Array, jax.Array], tile: tuple[Array, Array | None]
 ) -> jax.Array:
-    return factors[:, 0] - factors[:, 1] * (_dots(weights, codes) * steps[:, None])
-
-
-def _xla(score: Callable[..., jax.Array], queries: tuple, corpus: Corpus, top: int) -> Found:
-    """Merges tile after tile of float32 scores into the best so far."""
-    codes = Flat.of(corpus.codes).rows()
-    capacity, count = len(codes), len(queries[0])
-    if 0 in (capacity, count, top):
-        return jnp.full((count, top), jnp.inf, jnp.float32), jnp.full((count, top), -1, jnp.int32)
-    tile = min(capacity, max(top, min(_CODE_TILE, _TILE_BITS // (8 * codes.shape[1]))))
-    tiles = -(-corpus.count // tile)
-
-    def best_in_tile(number: jax.Array | int, block: tuple) -> Found:
-        start = jnp.minimum(number * tile, capacity - tile)  # The last tile overlaps its neighbour.
-        part, factors, allowed = jax.tree.map(
-            lambda a: jax.lax.dynamic_slice_in_dim(a, start, tile),
-            (codes, corpus.factors, corpus.allowed),
-        )
-        rows = (start + jnp.arange(tile)).astype(jnp.int32)
-        live = (rows >= number * tile) & (rows < corpus.count)
-        live = live if allowed is None else live & allowed
-        scores = jnp.where(live, score(part, factors, *block), jnp.inf)
-        return best_of(scores, jnp.broadcast_to(rows, scores.shape), min(top, tile))
-
-    def search(block: tuple) -> Found:
-        def merge(number: jax.Array, best: Found) -> Found:
-            both = zip(best, best_in_tile(number, block), strict=True)
-            scores, rows = (jnp.concatenate(pair, axis=1) for pair in both)
-            return best_of(scores, rows, best[0].shape[1])
-
-        return jax.lax.fori_loop(1, tiles, merge, best_in_tile(0, block))
-
-    blocks = -(-count // _QUERY_TILE)
-    picks = jnp.minimum(jnp.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
-    found = jax.lax.map(search, tuple(part[picks] for part in queries))
-    scores, rows = (part.reshape(-1, part.shape[-1])[:count] for part in found)
-    spare = ((0, 0), (0, top - scores.shape[1]))
-    scores = jnp.pad(scores, spare, constant_values=jnp.inf)
-    return scores, jnp.where(scores < jnp.inf, jnp.pad(rows, spare), -1)
-
-
-def best_of(scores: jax.Array, rows: jax.Array, top: int) -> Found:
-    """The `top` lowest of (queries, candidates) scores and their rows; ties to the leftmost."""
-    # XLA's CPU top_k is fast for float32 only, and tells -0 from +0.
-    negated = -scores.astype(jnp.float32)
-    _, places = jax.lax.top_k(jnp.where(negated == 0, 0, negated), top)
-    return jnp.take_along_axis(scores, places, axis=1), jnp.take_along_axis(rows, places, axis=1)
+    weights, steps = queries
+    codes, factors = tile
+    offsets, scales = jnp.asarray(factors).T
+    return offsets - scales * (exact_dots(weights, signs_of(codes)) * steps[:, None])
