@@ -1,20 +1,16 @@
-"""A scikit-learn transformer. It needs the `sklearn` extra."""
+"""The transformer from vectors to their hashes."""
 
-from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sh_jax import checks, limits
 from sh_jax.errors import unknown
 from sh_jax.hashing import DEFAULT_MATRIX, make_hasher
-from sh_jax.search.scoring import padded, rounded
-
-__all__ = ["StructuredHasher"]
+from sh_jax.sklearn.inputs import Checked, MatrixLike, Seed, dense_blocks, key_from
 
 _OUTPUTS = ("signs", "packed", "projection")
 
@@ -34,9 +30,6 @@ class StructuredHasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     Attributes:
         hasher_: the drawn `Hasher`.
         mean_: (features,): what is subtracted.
-
-    >>> StructuredHasher(bits=16, random_state=0).fit_transform(np.eye(5)).shape
-    (5, 16)
     """
 
     def __init__(
@@ -47,7 +40,7 @@ class StructuredHasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         pipeline: str = "short",
         center: bool = False,
         output: str = "signs",
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.bits = bits
         self.matrix = matrix
@@ -56,33 +49,33 @@ class StructuredHasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self.output = output
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         """Draws the hasher for (samples, features) input. `y` is ignored."""
         self._check_output()
         # On a stand-in, since validation records the features, and a failed fit must not.
         x = StructuredHasher()._validated(X, reset=True)
-        mean = sum(np.sum(block / np.float64(x.shape[0]), axis=0) for block in _dense_blocks(x))
-        key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
-        bits = x.shape[1] if self.bits is None else self.bits
-        self.hasher_ = make_hasher(key, x.shape[1], bits, self.matrix, self.pipeline)
-        self.mean_: Any = mean if self.center else np.zeros(x.shape[1])
+        samples, features = x.shape
+        mean = np.zeros(features)
+        for block in dense_blocks(x):
+            mean += np.sum(block / np.float64(samples), axis=0)
+        key = key_from(self.random_state)
+        bits = features if self.bits is None else self.bits
+        self.hasher_ = make_hasher(key, features, bits, self.matrix, self.pipeline)
+        self.mean_ = mean if self.center else np.zeros(features)
         validate_data(self, X, skip_check_array=True)
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: MatrixLike) -> np.ndarray:
         """(samples, features) -> the hashes, in the form that `output` names."""
         check_is_fitted(self)
         self._check_output()
-        hasher = self.hasher_
-        apply: Any = {"signs": hasher, "packed": hasher.encode, "projection": hasher.project}
         parts = []
-        for block in _dense_blocks(self._validated(X, reset=False)):
-            block = block - self.mean_ if self.mean_.any() else block
-            hashed = apply[self.output](padded(block, rounded(len(block))))
-            parts.append(np.asarray(hashed)[: len(block)])
+        for block in dense_blocks(self._validated(X, reset=False)):
+            centred = block - self.mean_ if self.mean_.any() else block
+            parts.append(np.asarray(self._hash(centred)))
         return np.concatenate(parts)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = [] if self.output == "packed" else ["float32"]
@@ -92,18 +85,16 @@ class StructuredHasher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def _n_features_out(self) -> int:
         return -(-self.hasher_.bits // 8) if self.output == "packed" else self.hasher_.bits
 
+    def _hash(self, block: np.ndarray) -> jax.Array:
+        if self.output == "packed":
+            return self.hasher_.encode(block)
+        if self.output == "projection":
+            return self.hasher_.project(block)
+        return self.hasher_(block)
+
     def _check_output(self) -> None:
         if self.output not in _OUTPUTS:
             raise unknown("output", self.output, _OUTPUTS)
 
-    def _validated(self, x: Any, reset: bool) -> Any:
+    def _validated(self, x: MatrixLike, reset: bool) -> Checked:
         return validate_data(self, x, reset=reset, accept_sparse="csr", ensure_all_finite=False)
-
-
-def _dense_blocks(x: Any) -> Iterator[np.ndarray]:
-    step = limits.chunk_rows(x.shape[1])
-    for first in range(0, x.shape[0], step):
-        block = x[first : first + step]
-        block = block if isinstance(block, np.ndarray) else block.toarray()
-        checks.check_finite("X", block, first)
-        yield block
