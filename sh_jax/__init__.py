@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sh_jax.errors import InputError
     from sh_jax.hashing import Hasher, make_hasher
     from sh_jax.kernels.dispatch import native_available
+    from sh_jax.matrices.hadamard import hadamard
     from sh_jax.search.index import Index
     from sh_jax.search.nearest import Neighbors, nearest
     from sh_jax.storage import load, save
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "Neighbors",
     "estimate_angle",
+    "hadamard",
     "hamming",
     "load",
     "make_hasher",
@@ -44,6 +46,7 @@ _HOMES = {
     "InputError": "errors",
     "Neighbors": "search.nearest",
     "estimate_angle": "codes",
+    "hadamard": "matrices.hadamard",
     "hamming": "codes",
     "load": "storage",
     "make_hasher": "hashing",

@@ -2,23 +2,25 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
 
 from sh_jax import checks, limits
 from sh_jax.checks import Array
-from sh_jax.errors import InputError, unknown
+from sh_jax.errors import InputError, InputTypeError, unknown
 from sh_jax.kernels import dispatch, host
 from sh_jax.kernels.flat import STATIC, Flat
 from sh_jax.kernels.hadamard import hadamard
-from sh_jax.kernels.project import project
 from sh_jax.kernels.scan import signs_of
-from sh_jax.matrices import FAMILIES, Matrix
+from sh_jax.matrices import Matrix, registry
 from sh_jax.matrices.base import draw_signs
+from sh_jax.matrices.function import without_key_type
+from sh_jax.matrices.registry import Options
+from sh_jax.matrices.unstructured import from_array
 
 DEFAULT_MATRIX = "orthogonal_circulant"
 PIPELINES = ("short", "extended", "bare")
@@ -48,15 +50,32 @@ class Hasher:
         """The size of a hash."""
         return self.matrix.shape[0]
 
-    def project(self, x: Any) -> jax.Array:
+    @property
+    def column_signs(self) -> jax.Array | None:
+        """The diagonal of D, as int8: one sign for each column of P. None in the bare pipeline."""
+        return self._signs
+
+    @property
+    def mix_signs(self) -> jax.Array | None:
+        """The diagonal of R, as (dim,) int8. None unless the pipeline is the extended one."""
+        return self._mix
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether this is a stack of hashers, as `jax.vmap` over keys returns."""
+        return self.matrix.is_batch or (self._signs is not None and self._signs.ndim != 1)
+
+    def project(self, x: ArrayLike) -> jax.Array:
         """(..., dim) -> (..., bits) float32: the projection, before any sign is taken."""
         return self._map(x, packed=False)
 
-    def encode(self, x: Any) -> jax.Array:
+    def encode(self, x: ArrayLike) -> jax.Array:
         """(..., dim) -> (..., ceil(bits / 8)) uint8: `np.packbits(project(x) >= 0, axis=-1)`."""
         return self._map(x, packed=True)
 
-    def __call__(self, x: Any, phi: Callable[[jax.Array], jax.Array] | None = None) -> jax.Array:
+    def __call__(
+        self, x: ArrayLike, phi: Callable[[jax.Array], jax.Array] | None = None
+    ) -> jax.Array:
         """(..., dim) -> (..., bits): `phi(project(x))`; by default +1 where it is >= 0, else -1."""
         return _unpack(self.encode(x), self.bits) if phi is None else phi(self.project(x))
 
@@ -66,30 +85,37 @@ class Hasher:
         entries = entries if self._signs is None else entries * self._signs
         return entries if self._mix is None else hadamard(entries)[:, : self.dim] * self._mix
 
+    def same_map(self, other: "Hasher") -> bool:
+        """Whether both have the same settings and drawn values, and so give the same codes."""
+        own_leaves, own_structure = jax.tree.flatten(self)
+        other_leaves, other_structure = jax.tree.flatten(other)
+        return own_structure == other_structure and all(map(_equal, own_leaves, other_leaves))
+
     def __repr__(self) -> str:
         return (
             f"Hasher(dim={self.dim}, bits={self.bits}, matrix={self.matrix.family!r}, "
             f"pipeline={self.pipeline!r})"
         )
 
-    def _map(self, x: Any, packed: bool) -> jax.Array:
+    def _map(self, x: ArrayLike, packed: bool) -> jax.Array:
         function = functools.partial(_run, self, packed=packed)
         return host.map_vectors(function, checks.as_vectors("x", x, self.dim), signs_only=packed)
 
 
 @dispatch.compiled("packed")
 def _run(hasher: Hasher, x: Array | Flat, packed: bool) -> jax.Array:
-    if hasher.matrix._values.ndim != 2:
+    if hasher.is_batch:
         raise InputError("This is a batch of hashers; apply it under jax.vmap.")
-    signs = hasher.matrix._pool_signs()
-    signs = signs if hasher._signs is None else signs * hasher._signs
-    mix = None if hasher._mix is None else hasher._mix.astype(jnp.float32)
-    return project(x, hasher.matrix._operator(), signs, mix, packed)
+    return hasher.matrix.multiply(x, hasher.column_signs, hasher.mix_signs, packed)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _unpack(codes: jax.Array, bits: int) -> jax.Array:
     return signs_of(codes)[..., :bits].astype(jnp.float32)
+
+
+def _equal(first: jax.Array, second: jax.Array) -> bool:
+    return np.array_equal(without_key_type(first), without_key_type(second))
 
 
 def width_of(dim: int, pipeline: str) -> int:
@@ -100,12 +126,12 @@ def width_of(dim: int, pipeline: str) -> int:
 
 
 def make_hasher(
-    key: Any,
+    key: jax.Array,
     dim: int,
     bits: int,
-    matrix: str | Matrix = DEFAULT_MATRIX,
+    matrix: str | Matrix | ArrayLike = DEFAULT_MATRIX,
     pipeline: str = "short",
-    **options: Any,
+    **options: object,
 ) -> Hasher:
     """Draws a hasher. A pure function of the key, so it works under `jit` and `vmap`.
 
@@ -113,7 +139,8 @@ def make_hasher(
         key: a JAX PRNG key.
         dim: the length of an input vector.
         bits: the size of a hash; it may exceed `dim`.
-        matrix: a family's name (see `sh_jax.matrices`), or a matrix that is already drawn.
+        matrix: P, as the name of a built-in or registered family (see `sh_jax.matrices`), a
+            `Matrix` that is already drawn, or a (bits, width) array.
         pipeline: "short" is P·D·x. "extended" is P·D·H·R·x, with x padded by zeros to a power of
             two, which is then P's width. "bare" is P·x, for ablations.
         **options: the family's options.
@@ -121,11 +148,8 @@ def make_hasher(
     matrix_key, signs_key, mix_key = jax.random.split(checks.as_key(key), 3)
     dim = checks.as_int("dim", dim, high=limits.DIMENSION)
     shape = (checks.as_int("bits", bits, high=limits.BITS), width_of(dim, pipeline))
-    if not isinstance(matrix, Matrix):
-        matrix = _draw_matrix(matrix_key, matrix, shape, options)
-    elif options:
-        raise InputError(f"Options {sorted(options)} cannot apply to a matrix already drawn.")
-    elif matrix.shape != shape:
+    matrix = _as_matrix(matrix, matrix_key, shape, options)
+    if matrix.shape != shape:
         raise InputError(
             f"The {pipeline} pipeline from dim={dim} to bits={bits} needs a matrix of shape "
             f"{shape}, got {matrix.shape}."
@@ -135,11 +159,16 @@ def make_hasher(
     return Hasher(matrix, dim, pipeline, signs, mix)
 
 
-def _draw_matrix(key: jax.Array, name: str, shape: tuple[int, int], options: dict) -> Matrix:
-    if not isinstance(name, str) or name not in FAMILIES:
-        raise unknown("matrix", name, FAMILIES)
-    known = list(inspect.signature(FAMILIES[name]).parameters)[2:]
-    for option in options:
-        if option not in known:
-            raise unknown(f"{name} option", option, known)
-    return FAMILIES[name](key, shape, **options)
+def _as_matrix(
+    matrix: str | Matrix | ArrayLike, key: jax.Array, shape: tuple[int, int], options: Options
+) -> Matrix:
+    if isinstance(matrix, str):
+        return registry.draw(matrix, key, shape, options)
+    if not isinstance(matrix, Matrix | list | tuple) and not hasattr(matrix, "shape"):
+        advice = " Give a family a name with matrices.register." if callable(matrix) else ""
+        raise InputTypeError(
+            f"matrix must be a family's name, a Matrix or an array, got {matrix!r}.{advice}"
+        )
+    if options:
+        raise InputError(f"Options {sorted(options)} cannot apply to a matrix already drawn.")
+    return matrix if isinstance(matrix, Matrix) else from_array(matrix)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from sh_jax import checks
 from sh_jax.errors import InputError
 from sh_jax.kernels import operators
 from sh_jax.kernels.flat import STATIC
-from sh_jax.matrices.base import Matrix, as_shape, count_pools, draw_pools
+from sh_jax.matrices.base import Matrix, as_shape
+from sh_jax.matrices.pooled import Pooled, count_pools, draw_pools
 
 # With more blocks than this, two random orders are the same too seldom to matter.
 _FEW_BLOCKS = 8
@@ -22,14 +23,16 @@ _FEW_BLOCKS = 8
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Permuted(Matrix):
+class Permuted(Pooled):
     """Row i is the blocks of its pool in the order `_orders[i]`."""
+
+    layout: ClassVar[str] = "permuted"
 
     _orders: jax.Array  # (k, blocks), in the smallest unsigned type that fits
     _rows_per_pool: int = dataclasses.field(metadata=STATIC)
     _block: int = dataclasses.field(metadata=STATIC)
 
-    def _operator(self) -> operators.Operator:
+    def operator(self) -> operators.Operator:
         return operators.Blocks(
             self._values, self._orders, self.shape[1], self._rows_per_pool, self._block
         )
@@ -44,7 +47,7 @@ class Permuted(Matrix):
 
 
 def bin_perm(
-    key: Any, shape: tuple[int, int], *, block: int = 4, repeat_rows: bool = False
+    key: jax.Array, shape: tuple[int, int], *, block: int = 4, repeat_rows: bool = False
 ) -> Matrix:
     """A (k, n) matrix whose first row is `g`, and every other a random order of `g`'s blocks.
 

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import warnings
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,25 @@ from sh_jax import checks
 from sh_jax.errors import unknown
 from sh_jax.kernels import operators
 from sh_jax.kernels.flat import STATIC
-from sh_jax.matrices.base import Matrix, as_shape, count_pools, draw_pools
+from sh_jax.matrices.base import Matrix, as_shape
+from sh_jax.matrices.pooled import Pooled, count_pools, draw_pools
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Shifted(Matrix):
+class Shifted(Pooled):
     """Among a pool's r rows, row i is `g[(j + first - ((i + up) mod r) * step) mod len(g)]`."""
+
+    layout: ClassVar[str] = "shifted"
 
     _rows_per_pool: int = dataclasses.field(metadata=STATIC)
     _step: int = dataclasses.field(metadata=STATIC)
     _up: int = dataclasses.field(metadata=STATIC)
     _first: int = dataclasses.field(metadata=STATIC)
+
+    def row_shifts(self) -> np.ndarray:
+        """The shifts, modulo the pool's size, that take a row to a later row of its pool."""
+        return np.arange(1, self._rows_per_pool) * self._step % self._values.shape[1]
 
     def _offsets(self) -> np.ndarray:
         """(k,): the place in its pool of each row's first entry, not yet taken modulo its size."""
@@ -34,12 +41,12 @@ class Shifted(Matrix):
         rows = np.minimum(self._rows_per_pool, self.shape[0] - pool * self._rows_per_pool)
         return self._first - (row + self._up) % rows * self._step
 
-    def _pool_indices(self, rows: np.ndarray) -> np.ndarray:
+    def pool_indices(self, rows: np.ndarray) -> np.ndarray:
         size = self._values.shape[1]
         columns = (self._offsets()[rows, None] + np.arange(self.shape[1])) % size
         return (columns + rows[:, None] // self._rows_per_pool * size)[..., None]
 
-    def _operator(self) -> operators.Operator:
+    def operator(self) -> operators.Operator:
         n, size = self.shape[1], self._values.shape[1]
         offsets = self._offsets()
         offsets = offsets % size if np.ptp(offsets) >= size else offsets
@@ -51,8 +58,9 @@ class Shifted(Matrix):
         fast = operators.convolution_pays(self._rows_per_pool, n, length)
         length = length if fast else stretch
         repeats = (1, -(-length // size))
-        strip = jnp.tile(jnp.roll(self._values, -int(low % size), axis=1), repeats)[:, :length]
-        starts = jnp.asarray(((offsets - low) % length)[:, None].astype(np.uint32))
+        xp = self._namespace()
+        strip = xp.tile(xp.roll(self._values, -int(low % size), axis=1), repeats)[:, :length]
+        starts = xp.asarray(((offsets - low) % length)[:, None].astype(np.uint32))
         form = operators.Convolution if fast else operators.Windows
         return form(strip, starts, n, self._rows_per_pool)
 
@@ -64,7 +72,7 @@ class Shifted(Matrix):
 
 
 def _shifted(
-    family: str, key: Any, shape: tuple[int, int], step: int, repeat_rows: bool, up: int = 0
+    family: str, key: jax.Array, shape: tuple[int, int], step: int, repeat_rows: bool, up: int = 0
 ) -> Shifted:
     k, n = shape
     step = (step + n // 2) % n - n // 2  # The shorter way round keeps the transform short.
@@ -74,7 +82,7 @@ def _shifted(
 
 
 def circulant(
-    key: Any, shape: tuple[int, int], *, direction: str = "right", repeat_rows: bool = False
+    key: jax.Array, shape: tuple[int, int], *, direction: str = "right", repeat_rows: bool = False
 ) -> Matrix:
     """A (k, n) matrix with entries `g[(j - i) mod n]`, or to the left `g[(j + i) mod n]`."""
     steps = {"right": 1, "left": -1}
@@ -83,7 +91,7 @@ def circulant(
     return _shifted("circulant", key, as_shape(shape), steps[direction], repeat_rows)
 
 
-def toeplitz(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
+def toeplitz(key: jax.Array, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
     """A (k, n) matrix with entries `g[j - i + k - 1]`. It never runs out of rows."""
     k, n = as_shape(shape)
     values, signs = draw_pools(checks.as_key(key), 1, n + k - 1, n)
@@ -91,20 +99,20 @@ def toeplitz(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> 
 
 
 def bin_circ(
-    key: Any, shape: tuple[int, int], *, block: int = 4, repeat_rows: bool = False
+    key: jax.Array, shape: tuple[int, int], *, block: int = 4, repeat_rows: bool = False
 ) -> Matrix:
     """A (k, n) matrix with entries `g[(j - i * block) mod n]`."""
     return _shifted("bin_circ", key, as_shape(shape), checks.as_int("block", block), repeat_rows)
 
 
-def half_shift(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
+def half_shift(key: jax.Array, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
     """A (k, n) matrix with entries `g[(j - i * (n // 2 + 1)) mod n]`."""
     k, n = as_shape(shape)
     return _shifted("half_shift", key, (k, n), n // 2 + 1, repeat_rows)
 
 
 def ver_hor_shift(
-    key: Any,
+    key: jax.Array,
     shape: tuple[int, int],
     *,
     right: int | None = None,
@@ -122,7 +130,9 @@ def ver_hor_shift(
     return _shifted("ver_hor_shift", key, (k, n), right, repeat_rows, up)
 
 
-def orthogonal_circulant(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
+def orthogonal_circulant(
+    key: jax.Array, shape: tuple[int, int], *, repeat_rows: bool = False
+) -> Matrix:
     """A (k, n) circulant with random phases and a flat spectrum, so that its rows are orthogonal.
 
     Entries have unit variance and are only nearly Gaussian, so the angle estimate is only nearly
@@ -135,7 +145,7 @@ def orthogonal_circulant(key: Any, shape: tuple[int, int], *, repeat_rows: bool 
             "tell only the quadrant. Use matrix='random'.",
             stacklevel=2,
         )
-    return dataclasses.replace(matrix, _values=_flatten_spectrum(matrix._values, matrix.shape[1]))
+    return dataclasses.replace(matrix, _values=_flatten_spectrum(matrix.pools, matrix.shape[1]))
 
 
 @functools.partial(jax.jit, static_argnums=1)

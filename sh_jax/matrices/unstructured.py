@@ -1,32 +1,31 @@
 """Families that are given entry by entry, and so take O(nk) memory."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
-from sh_jax.kernels import operators
-from sh_jax.matrices.base import Matrix, as_shape, draw_pools
+from sh_jax.kernels import host, operators
+from sh_jax.matrices.base import Matrix, as_shape, is_traced
+from sh_jax.matrices.pooled import Pooled, draw_pools
 
 
-def _table(entries: jax.Array, shape: tuple[int, int]) -> operators.Table:
-    k, n = shape
-    return operators.Table(
-        entries.reshape(1, -1), jnp.arange(k, dtype=jnp.uint32)[:, None] * n, n, k
-    )
-
-
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Independent(Matrix):
-    """The pool is the entries, row after row."""
+class _Tabulated(Pooled):
+    """A matrix that is multiplied as a table of its entries. By default they are its one pool."""
 
-    def _operator(self) -> operators.Operator:
-        return _table(self._values, self.shape)
+    def operator(self) -> operators.Operator:
+        k, n = self.shape
+        starts = self._namespace().arange(k, dtype=np.uint32)[:, None] * np.uint32(n)
+        return operators.Table(self._table().reshape(1, -1), starts, n, k)
+
+    def _table(self) -> jax.Array:
+        return self._values
 
     def _check(self) -> None:
         self._check_pools(self.shape[0], self.shape[0] * self.shape[1])
@@ -34,26 +33,58 @@ class Independent(Matrix):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Summed(Matrix):
+class Independent(_Tabulated):
+    """Independent entries, row after row."""
+
+    layout: ClassVar[str] = "independent"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Given(_Tabulated):
+    """A user's entries, row after row. Nothing is known of how they were drawn."""
+
+    layout: ClassVar[str] = "given"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Summed(_Tabulated):
     """Entry (i, j) is the sum of the pool over `_sets[i, j]`."""
+
+    layout: ClassVar[str] = "summed"
 
     _sets: jax.Array  # (k, n, largest set) int32, padded with -1
 
-    def _operator(self) -> operators.Operator:
+    def pool_indices(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self._sets)[rows].astype(np.int64)
+
+    def _table(self) -> jax.Array:
         # Made dense on purpose: the entries take no more room than the sets, and there is no
         # structure here that a product could use.
-        terms = jnp.where(self._sets >= 0, self._values[0, self._sets], 0)
-        return _table(terms.sum(axis=-1), self.shape)
-
-    def _pool_indices(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(self._sets)[rows].astype(np.int64)
+        terms = self._namespace().where(self._sets >= 0, self._values[0, self._sets], 0)
+        return terms.sum(axis=-1)
 
     def _check(self) -> None:
         checks.check_layout("sets", self._sets, (*self.shape, np.shape(self._sets)[-1]), "int32")
         self._check_pools(self.shape[0], int(np.max(self._sets)) + 1)
 
 
-def random(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
+def from_array(entries: ArrayLike) -> Matrix:
+    """The matrix with these (k, n) real entries, copied as float32."""
+    array = checks.as_array("matrix", entries)
+    if array.ndim != 2:
+        raise InputError(f"An array given as a matrix must be (bits, dim), got {array.shape}.")
+    k, n = as_shape(array.shape)
+    checks.check_entries(f"A {(k, n)} matrix", k * n)
+    array = checks.as_vectors("matrix", array)
+    if not is_traced(array):
+        array = host.to_float32(np.asarray(array), may_rescale=False)
+        checks.check_finite("matrix, as float32", array)
+    return Given("array", (k, n), jnp.array(array, jnp.float32).reshape(1, -1), None)
+
+
+def random(key: jax.Array, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:
     """A (k, n) matrix of independent entries. It never runs out of rows."""
     k, n = as_shape(shape)
     checks.check_entries(f"A {(k, n)} random matrix", k * n)
@@ -61,7 +92,7 @@ def random(key: Any, shape: tuple[int, int], *, repeat_rows: bool = False) -> Ma
 
 
 def psi_regular(
-    key: Any, shape: tuple[int, int], sets: Any = None, *, repeat_rows: bool = False
+    key: jax.Array, shape: tuple[int, int], sets: Any = None, *, repeat_rows: bool = False
 ) -> Matrix:
     """The paper's general (k, n) matrix: entry (i, j) is the sum of `g[l]` for l in `sets[i][j]`.
 

@@ -14,8 +14,9 @@ import scipy.sparse
 from sh_jax import checks
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.matrices import Matrix
+from sh_jax.matrices.pooled import Pooled
 from sh_jax.matrices.shifted import Shifted
-from sh_jax.matrices.unstructured import Independent
+from sh_jax.matrices.unstructured import Given, Independent
 from sh_jax.theory.answers import Count
 from sh_jax.theory.colouring import EXACT_EDGES, Edge, edge_colours
 
@@ -31,11 +32,12 @@ class Graph(NamedTuple):
 
 def psi(matrix: Matrix) -> int:
     """The most pool values that two rows hold in the same column: the least valid Psi."""
-    k, n = _checked(matrix).shape
+    matrix = _as_pooled(matrix)
+    k, n = matrix.shape
     if isinstance(matrix, Independent):
         return 0
     if isinstance(matrix, Shifted):
-        return n if (_shifts(matrix) == 0).any() else 0
+        return n if (matrix.row_shifts() == 0).any() else 0
     sets = _all_sets(matrix)
     row, column, _ = np.nonzero(sets >= 0)
     _, place = np.unique(sets[sets >= 0] * n + column, return_inverse=True)
@@ -53,11 +55,12 @@ def row_graph(matrix: Matrix, first: int, second: int) -> Graph:
     Two different columns make a vertex if the first row in one and the second row in the other
     share a pool value.
     """
-    last = _checked(matrix).shape[0] - 1
+    matrix = _as_pooled(matrix)
+    last = matrix.shape[0] - 1
     rows = [checks.as_int("first", first, 0, last), checks.as_int("second", second, 0, last)]
     if first == second:
         raise InputError(f"The two rows must differ, but both are {first}.")
-    vertices = _column_pairs(*matrix._pool_indices(np.array(rows)))
+    vertices = _column_pairs(*matrix.pool_indices(np.array(rows)))
     meeting = collections.defaultdict(list)
     for vertex, side in itertools.product(vertices, (0, 1)):
         meeting[vertex[side]].append(vertex)
@@ -71,13 +74,14 @@ def chromatic_number(matrix: Matrix) -> Count:
     It is exact for every named family. For `psi_regular` it is exact at least while each connected
     piece of a graph has at most 24 vertices. Past that it may be one too high, and `.exact` tells.
     """
-    n = _checked(matrix).shape[1]
+    matrix = _as_pooled(matrix)
+    n = matrix.shape[1]
     if isinstance(matrix, Independent):
         return Count(0)
     if isinstance(matrix, Shifted):
-        if matrix._values.shape[1] > n:  # Toeplitz: paths, the longest between adjacent rows.
+        if matrix.pools.shape[1] > n:  # Toeplitz: paths, the longest between adjacent rows.
             return Count(min(n - 1, 2))
-        lengths = n // np.gcd(_shifts(matrix), n)  # Of the cycles that a shift makes.
+        lengths = n // np.gcd(matrix.row_shifts(), n)  # Of the cycles that a shift makes.
         return Count(int(np.where(lengths > 2, 2 + lengths % 2, lengths - 1).max(initial=0)))
     sets = np.unique(_all_sets(matrix), axis=0)
     ceiling, low, high = 2 * sets.shape[2] + 1, 0, 0
@@ -90,24 +94,24 @@ def chromatic_number(matrix: Matrix) -> Count:
     return Count(high) if low == high else Count(high, False, note)
 
 
-def _checked(matrix: Matrix) -> Matrix:
+def _as_pooled(matrix: Matrix) -> Pooled:
     if not isinstance(matrix, Matrix):
         raise InputTypeError(
             f"Expected a matrix, such as hasher.matrix; got {type(matrix).__name__}."
         )
-    if matrix._values.ndim != 2:
+    if matrix.is_batch:
         raise InputError("This is a batch of matrices; pass one.")
+    if not isinstance(matrix, Pooled) or isinstance(matrix, Given):
+        raise InputError(
+            f"{matrix} was given as a function or an array, so it is not known which random "
+            "values its entries share. Describe them to matrices.psi_regular."
+        )
     return matrix
 
 
-def _shifts(matrix: Shifted) -> np.ndarray:
-    """How far apart two rows of one pool can be."""
-    return np.arange(1, matrix._rows_per_pool) * matrix._step % matrix._values.shape[1]
-
-
-def _all_sets(matrix: Matrix) -> np.ndarray:
+def _all_sets(matrix: Pooled) -> np.ndarray:
     checks.check_entries(f"The index sets of {matrix}", matrix.shape[0] * matrix.shape[1])
-    return matrix._pool_indices(np.arange(matrix.shape[0]))
+    return matrix.pool_indices(np.arange(matrix.shape[0]))
 
 
 def _column_pairs(first: np.ndarray, second: np.ndarray) -> list[Edge]:

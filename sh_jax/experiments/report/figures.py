@@ -135,7 +135,7 @@ def _row_graph() -> Captioned:
     matrix = matrices.circulant(jax.random.key(0), (size - 2, size))
     graph, pattern = (
         theory.row_graph(matrix, *rows),
-        matrix._pool_indices(np.arange(size - 2))[..., 0],
+        matrix.pool_indices(np.arange(size - 2))[..., 0],
     )
     figure = Figure((9, 3.5), layout="constrained")
     left, right = figure.subplots(1, 2)

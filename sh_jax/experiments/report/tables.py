@@ -152,7 +152,7 @@ def _memory(summary: Summary) -> Iterator[Table]:
             "O(nk)" if name in large else "O(n)" for large in (["random"], ["random", "bin_perm"])
         ]
         paper = ["-", "-"] if name == "orthogonal_circulant" else paper
-        rows.append([name, f"{matrix._values.size:,}", paper[0], f"{size:,}", paper[1]])
+        rows.append([name, f"{matrix.value_count:,}", paper[0], f"{size:,}", paper[1]])
     header = ["matrix", "Gaussian values", "paper", "bytes", "paper"]
     note = (
         "Counted from the arrays of each matrix. The bytes of bin_perm are mostly its block orders."

@@ -1,0 +1,208 @@
+"""The families by name: those that are built in, and those that a user has registered."""
+
+import dataclasses
+import functools
+import inspect
+import json
+import re
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import TypeAlias
+
+import jax
+import numpy as np
+
+from sh_jax.checks import Array
+from sh_jax.errors import InputError, InputTypeError, unknown
+from sh_jax.matrices import permuted, shifted, unstructured
+from sh_jax.matrices.base import Matrix
+from sh_jax.matrices.callables import title_of
+from sh_jax.matrices.fingerprint import fingerprint, same_fingerprint
+from sh_jax.matrices.function import FunctionMatrix
+
+Family: TypeAlias = Callable[..., Matrix]
+Options: TypeAlias = Mapping[str, object]
+
+# Registering never changes this. Programs loop over it and count on what all of these can do, such
+# as take `repeat_rows`.
+FAMILIES: Mapping[str, Family] = MappingProxyType(
+    {
+        "random": unstructured.random,
+        "circulant": shifted.circulant,
+        "toeplitz": shifted.toeplitz,
+        "bin_circ": shifted.bin_circ,
+        "half_shift": shifted.half_shift,
+        "ver_hor_shift": shifted.ver_hor_shift,
+        "bin_perm": permuted.bin_perm,
+        "orthogonal_circulant": shifted.orthogonal_circulant,
+        "psi_regular": unstructured.psi_regular,
+    }
+)
+
+_NAME = re.compile(r"\w[\w.+-]*")
+_BASELINE = "baseline"  # What a sweep's results call no matrix at all.
+_registered: dict[str, Family] = {}
+
+
+def register(name: str, family: Family, *, replace: bool = False) -> None:
+    """Lets `name` stand for `family` wherever a family's name can, for the rest of this process.
+
+    Registering a function of the same name again, as running a notebook cell twice does, puts the
+    new definition in place of the old. Hashers that are already drawn stay as they are.
+
+    Args:
+        name: letters, digits and `_ . + -`.
+        family: `family(key, (k, n), **options) -> Matrix`, a pure function of its key that JAX can
+            trace. It may also return a (k, n) array.
+        replace: whether to take the name from another registered family.
+    """
+    _check_name(name)
+    _check_signature(name, family)
+    if FAMILIES.get(name) is family:
+        return
+    if name in FAMILIES:
+        raise InputError(f"The name {name!r} is taken by a built-in family; choose another.")
+    if name in _registered:
+        holder = title_of(_registered[name])
+        if holder != title_of(family) and not replace:
+            raise InputError(
+                f"The name {name!r} is taken by another family, {holder}. Choose another name for "
+                f"{title_of(family)}, or pass replace=True."
+            )
+        unregister(name)
+    _registered[name] = family
+
+
+def unregister(name: str) -> None:
+    """Forgets a registered family."""
+    del _registered[name]
+    jax.clear_caches()  # A program that was compiled for the name holds the old definition.
+
+
+def names() -> list[str]:
+    """The built-in families, then the registered ones."""
+    return [*FAMILIES, *_registered]
+
+
+def accepted_options(name: str, offered: Options) -> dict[str, object]:
+    """Those of `offered` that a family takes, and has not had bound by `functools.partial`."""
+    family = _find(name)
+    bound = family.keywords if isinstance(family, functools.partial) else {}
+    known = _option_names(family)
+    return {
+        option: value
+        for option, value in offered.items()
+        if option not in bound and (known is None or option in known)
+    }
+
+
+def draw(name: str, key: jax.Array, shape: tuple[int, int], options: Options) -> Matrix:
+    """A matrix of the named family, with the options and the result checked."""
+    family = _find(name)
+    known = _option_names(family)
+    for option in options:
+        if known == []:
+            raise InputError(f"The family {name!r} takes no options, got the option {option!r}.")
+        if known is not None and option not in known:
+            raise unknown(f"{name} option", option, known)
+    if name in FAMILIES:
+        return family(key, shape, **options)
+    try:
+        drawn = family(key, shape, **options)
+    except InputError as error:
+        raise type(error)(f"The family {name!r} cannot draw a {shape} matrix. {error}") from error
+    return _labelled(name, _as_matrix(name, drawn, shape), options)
+
+
+def specimen(name: str, shape: tuple[int, int], options: Options) -> Matrix:
+    """The family's matrix for a fixed key, after a check that it is fit for an experiment."""
+    key = jax.random.key(0, impl="threefry2x32")
+    try:
+        # Two functions, so that JAX runs the family twice.
+        first = jax.jit(lambda key: draw(name, key, shape, options))(key)
+        second = jax.jit(lambda key: draw(name, key, shape, options))(key)
+    except jax.errors.JAXTypeError as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"The family {name!r} must work under jax.jit, so it has to draw with jax.random and "
+            f"compute with jax.numpy. {cause}"
+        ) from error
+    found = fingerprint(first)
+    if not np.isfinite(found).all():
+        raise InputError(f"The family {name!r} drew a {shape} matrix with NaN or infinite entries.")
+    if not same_fingerprint(found, fingerprint(second)):
+        raise InputError(
+            f"The family {name!r} drew two different matrices from one key. Take all of its "
+            "randomness from the key, with jax.random."
+        )
+    return first
+
+
+def _find(name: str) -> Family:
+    if not isinstance(name, str) or name not in names():
+        raise unknown("matrix", name, names())
+    return FAMILIES[name] if name in FAMILIES else _registered[name]
+
+
+def _option_names(family: Family) -> list[str] | None:
+    """The parameters after the key and the shape, or None if `**options` takes any."""
+    parameters = list(inspect.signature(family).parameters.values())
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return None
+    positional = [p for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+    given_by_position = 2 - sum(p.kind is p.POSITIONAL_ONLY for p in parameters)
+    keyword_only = [p for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return [p.name for p in positional[max(given_by_position, 0) :] + keyword_only]
+
+
+def _check_name(name: str) -> None:
+    if not isinstance(name, str):
+        raise InputTypeError(
+            f"register(name, family) takes a string as the name, got {type(name).__name__}."
+        )
+    if not _NAME.fullmatch(name):
+        raise InputError(f"A family's name must be made of letters, digits and _.+-, got {name!r}.")
+    if name == _BASELINE:
+        raise InputError(f"The name {name!r} is taken by a sweep's runs without hashing.")
+
+
+def _check_signature(name: str, family: Family) -> None:
+    wanted = f"The family {name!r} must be a function family(key, shape, **options)"
+    if not callable(family):
+        raise InputTypeError(f"{wanted}, got {type(family).__name__}.")
+    signature = inspect.signature(family)
+    try:
+        signature.bind_partial("key", "shape")
+    except TypeError:
+        raise InputTypeError(f"{wanted}, but its arguments are {signature}.") from None
+
+
+def _as_matrix(name: str, drawn: object, shape: tuple[int, int]) -> Matrix:
+    if not isinstance(drawn, Matrix | Array):
+        raise InputTypeError(
+            f"The family {name!r} must return a Matrix, such as from_function makes, or an array; "
+            f"it returned {type(drawn).__name__}."
+        )
+    if drawn.shape != shape:
+        raise InputError(
+            f"The family {name!r} was asked for a matrix of shape {shape}, but returned one of "
+            f"shape {drawn.shape}."
+        )
+    return drawn if isinstance(drawn, Matrix) else unstructured.from_array(drawn)
+
+
+def _labelled(name: str, matrix: Matrix, options: Options) -> Matrix:
+    """`matrix` under its registered name, with what is needed to get its function again."""
+    if not isinstance(matrix, FunctionMatrix):
+        return dataclasses.replace(matrix, family=name)
+    try:
+        text = json.dumps(dict(options), sort_keys=True, default=_plain_number)
+    except TypeError:
+        text = None
+    return dataclasses.replace(matrix, family=name, options=text)
+
+
+def _plain_number(value: object) -> object:
+    if isinstance(value, np.integer | np.floating | np.bool_):
+        return value.item()
+    raise TypeError(f"JSON cannot hold a {type(value).__name__}.")
