@@ -9,6 +9,7 @@ import numpy as np
 
 from sh_jax import checks
 from sh_jax.errors import InputError
+from sh_jax.kernels import dispatch
 
 
 def hamming(a: Any, b: Any) -> jax.Array:
@@ -22,6 +23,7 @@ def hamming(a: Any, b: Any) -> jax.Array:
             f"Codes of shapes {a.shape} and {b.shape} do not broadcast; "
             "for all pairs, use hamming(a[:, None], b)."
         ) from None
+    dispatch.check_not_forked()
     return _hamming(a, b)
 
 

@@ -1,5 +1,6 @@
 """The choice between a kernel's native body and its XLA body."""
 
+import ctypes
 import functools
 import os
 import threading
@@ -8,13 +9,20 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+from jax._src import xla_bridge  # Nothing public tells whether JAX has started.
 
-from sh_jax.kernels import build
+from sh_jax.kernels import build, threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _TARGETS = ("sh_jax_project", "sh_jax_hadamard", "sh_jax_scan")
+_OFF = ("0", "false", "no", "off")
+
 _loading = threading.Lock()
+_loaded = False
+_library: ctypes.CDLL | None = None
+_started_before_fork = False
+_forked_after_start = False
 
 
 def native_available() -> bool:
@@ -22,31 +30,70 @@ def native_available() -> bool:
 
     False if `SH_JAX_NATIVE=0`, or, after one warning, if they cannot be built.
     """
-    if os.environ.get("SH_JAX_NATIVE", "1").lower() in ("0", "false", "no", "off"):
+    if os.environ.get("SH_JAX_NATIVE", "1").lower() in _OFF:
         return False
+    if not _loaded:
+        _load_once()
+    return _library is not None
+
+
+def library() -> ctypes.CDLL:
+    """The C++ kernels, for calls that go around XLA. Ask `use_native` first."""
+    if not _loaded:
+        _load_once()
+    if _library is None:
+        raise RuntimeError("The native kernels could not be built.")
+    return _library
+
+
+def _load_once() -> None:
+    global _library, _loaded
     with _loading:
-        return _register()
+        if not _loaded:
+            _library = _load()
+            _loaded = True
 
 
-@functools.cache
-def _register() -> bool:
+def _load() -> ctypes.CDLL | None:
     try:
-        library = build.load_library()
+        kernels = build.load_library()
     except (build.BuildError, OSError) as error:
         warnings.warn(
-            f"sh_jax: using the slower XLA kernels, because {error}. Install g++ or clang++ for "
-            "the native ones, or set SH_JAX_NATIVE=0 to silence this.",
-            stacklevel=3,
+            f"sh_jax: using the slower XLA kernels, because {error}. Install g++, clang++ or the "
+            "`compiler` extra of sh-jax for the native ones, or set SH_JAX_NATIVE=0 to silence "
+            "this.",
+            stacklevel=4,
         )
-        return False
+        return None
+    threads.apply_to(kernels)
     for target in _TARGETS:
-        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), platform="cpu")
-    return True
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(kernels[target]), platform="cpu")
+    return kernels
 
 
 def use_native() -> bool:
     """Whether calls take the native body. A machine with an accelerator compiles no C++."""
-    return jax.default_backend() == "cpu" and native_available()
+    return _on_cpu() and native_available()
+
+
+@functools.cache
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def forked_after_start() -> bool:
+    """Whether this process is a fork of one in which JAX had started."""
+    return _forked_after_start
+
+
+def check_not_forked() -> None:
+    """Call before entering XLA, which waits for ever on the threads that a fork left behind."""
+    if _forked_after_start:
+        raise RuntimeError(
+            "This process was forked after JAX had started, so JAX would hang in it. Start workers "
+            "with multiprocessing.get_context('spawn'), or first use sh_jax after the fork (for "
+            "gunicorn, without --preload)."
+        )
 
 
 def choose(*args: Any, native: Callable[..., Any], xla: Callable[..., Any]) -> Any:
@@ -75,6 +122,7 @@ def compiled(*static: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
+            check_not_forked()
             return programs[use_native()](*args, **kwargs)
 
         return cast(Function, call)
@@ -96,3 +144,19 @@ def _on_any_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
             return jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=whole)(*args)
 
     return traced
+
+
+def _before_fork() -> None:
+    global _started_before_fork
+    # Asked in the parent, because it takes a lock that the child may inherit locked.
+    _started_before_fork = _forked_after_start or xla_bridge.backends_are_initialized()
+
+
+def _after_fork_in_child() -> None:
+    global _forked_after_start, _loading
+    _forked_after_start = _started_before_fork
+    _loading = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork_in_child)

@@ -5,13 +5,14 @@ the copy costs more than hashing or searching. So JAX is given a view that start
 before the data, in the same cache line, and the kernel skips the surplus.
 """
 
+import ctypes
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
+from numpy.typing import DTypeLike
 
 from sh_jax.checks import Array
 from sh_jax.kernels import dispatch
@@ -61,9 +62,25 @@ def lend(array: Array) -> Array | Flat:
     return Flat(whole, skip, array.shape)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def address(array: np.ndarray) -> int:
+    """Where a C-ordered array's values start, for a kernel that is called through ctypes."""
+    try:  # Several times quicker than `array.ctypes`.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # It is read-only, or empty.
+        return array.ctypes.data
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros that JAX can share as they are. Pages take no memory until they are written."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return _aligned_view(np.zeros(size + ALIGNMENT, np.uint8), shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Room for a result that JAX can share as it is."""
+    size = math.prod(shape) * dtype.itemsize
+    return _aligned_view(np.empty(size + ALIGNMENT, np.uint8), shape, dtype)
+
+
+def _aligned_view(memory: np.ndarray, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    return np.ndarray(shape, dtype, memory, -address(memory) % ALIGNMENT)

@@ -91,7 +91,14 @@ def _native(
         operator.starts,
         skip=4 * x.skip,
         dim=x.shape[-1],
-        rows_per_pool=operator.rows_per_pool,
-        block=operator.block if isinstance(operator, Blocks) else 0,
-        method=_METHODS[type(operator)],
+        **native_attributes(operator),
     )
+
+
+def native_attributes(operator: Operator) -> dict[str, int]:
+    """What the native kernel must know of an operator besides its arrays."""
+    return {
+        "rows_per_pool": operator.rows_per_pool,
+        "block": operator.block if isinstance(operator, Blocks) else 0,
+        "method": _METHODS[type(operator)],
+    }

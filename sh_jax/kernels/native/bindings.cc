@@ -2,6 +2,7 @@
 #include <sys/mman.h>
 
 #include "kernels.h"
+#include "pool.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace {
@@ -9,6 +10,8 @@ namespace {
 namespace ffi = xla::ffi;
 using In = ffi::AnyBuffer;
 using Out = ffi::Result<ffi::AnyBuffer>;
+
+std::atomic<int64_t> thread_limit{INT64_MAX};
 
 // A buffer whose last `rank` axes make one item, and whose values start `skip` bytes in.
 sh::Array array(const In& buffer, size_t rank, int64_t skip = 0) {
@@ -39,7 +42,7 @@ template <class Kernel>
 ffi::Error run(ffi::ThreadPool& pool, Kernel kernel) {
   const auto schedule = [&pool](std::function<void()> work) { pool.Schedule(std::move(work)); };
   try {
-    kernel(sh::Threads{std::max<int64_t>(pool.num_threads(), 1), schedule});
+    kernel(sh::Threads{std::clamp<int64_t>(pool.num_threads(), 1, thread_limit), schedule});
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "sh_jax: out of working memory");
   }
@@ -98,6 +101,8 @@ ffi::Error scan(ffi::ThreadPool pool, In queries, In steps, In codes, In factors
 auto with_pool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
 }  // namespace
+
+SH_EXPORT void sh_jax_limit_threads(int64_t count) { thread_limit = count; }
 
 #pragma GCC visibility push(default)
 

@@ -12,9 +12,8 @@
 // is depth first, down and back up, so nothing is reordered and small blocks stay in the cache.
 #pragma once
 
+#include <atomic>
 #include <complex>
-#include <map>
-#include <mutex>
 #include <vector>
 
 #include "simd.h"
@@ -32,10 +31,14 @@ struct Roots {
   std::vector<std::complex<double>> leaves;  // w for each factor t^L - w
 
   static const Roots& of(int64_t length) {
-    static auto& known = *new std::map<int64_t, Roots>;  // Never freed: threads may outlive main.
-    static std::mutex mutex;
-    const std::lock_guard<std::mutex> lock(mutex);
-    return known.try_emplace(length, length).first->second;
+    // Never freed, since threads may outlive main, and under no lock, since a fork may come.
+    static std::atomic<const Roots*> known[64][4];
+    const int twos = __builtin_ctzll(length);
+    std::atomic<const Roots*>& slot = known[twos][length >> twos >> 1];
+    const Roots* found = slot;
+    if (found) return *found;
+    auto made = std::make_unique<const Roots>(length);
+    return slot.compare_exchange_strong(found, made.get()) ? *made.release() : *found;
   }
 
   explicit Roots(int64_t length) {

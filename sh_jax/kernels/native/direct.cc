@@ -3,6 +3,7 @@
 // runs in one fixed order, so a vector's result is the same in any batch.
 #include <cmath>
 
+#include "denormals.h"
 #include "hadamard.h"
 #include "projection.h"
 
@@ -94,6 +95,7 @@ class Multiplier {
         mixed_(p_.mix.item_bytes ? p_.task_rows * p_.vectors : 0) {}
 
   void operator()(int64_t task) {
+    const FlushDenormals as_in_xla;
     const auto [group, begin, end] = p_.rows_of(task);
     inputs_.clear();
     for (int64_t row = begin; row < end; ++row) {

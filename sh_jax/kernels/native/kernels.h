@@ -29,6 +29,18 @@ struct Projection {
 
 void project(const Projection& problem, const Threads& threads);
 
+// A projection whose matrix is made ready once, for many calls from any threads.
+class PreparedProjection {
+ public:
+  // Ignores the problem's x, result, rows and packed. Its other arrays must outlive this.
+  explicit PreparedProjection(const Projection& problem);
+
+  void run(const float* x, int64_t rows, void* result, bool packed, const Threads& threads) const;
+
+ private:
+  Projection problem_;
+};
+
 // The orthonormal Hadamard transform of each row. The length is a power of two.
 void hadamard(const float* x, int64_t rows, int64_t length, float* result, const Threads& threads);
 

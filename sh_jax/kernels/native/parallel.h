@@ -1,4 +1,4 @@
-// Spreads tasks over a thread pool that belongs to someone else.
+// Spreads tasks over a thread pool: XLA's, or the one in pool.h.
 #pragma once
 
 #include <algorithm>
@@ -15,10 +15,12 @@ namespace sh {
 struct Threads {
   int64_t count = 1;
   std::function<void(std::function<void()>)> schedule;
+  double cycles_per_thread = 2e5;  // The least work that pays for waking one.
 
-  // No more threads than `cycles` of work can pay for: waking one takes tens of microseconds.
+  // No more threads than `cycles` of work can pay for.
   Threads worth(double cycles) const {
-    return {static_cast<int64_t>(std::clamp<double>(cycles / 2e5, 1, count)), schedule};
+    const double affordable = std::clamp<double>(cycles / cycles_per_thread, 1, count);
+    return {static_cast<int64_t>(affordable), schedule, cycles_per_thread};
   }
 };
 

@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "convolution.h"
+#include "denormals.h"
 #include "hadamard.h"
 #include "lanes.h"
 #include "projection.h"
@@ -31,6 +32,7 @@ class Convolver {
         outputs_(p_.bits) {}
 
   void operator()(int64_t task) {
+    const FlushDenormals as_in_xla;
     const auto [group, begin, end] = p_.rows_of(task);
     if (std::exchange(group_, group) != group) prepare();
     for (int64_t row = begin; row < end; row += kLanes)
@@ -99,6 +101,18 @@ void project(const Projection& problem, const Threads& threads) {
   if (problem.method != Method::kConvolution) return project_directly(problem, threads);
   const Plan plan(problem, threads);
   run_tasks<Convolver>(plan.team, plan.count(), plan);
+}
+
+PreparedProjection::PreparedProjection(const Projection& problem) : problem_(problem) {}
+
+void PreparedProjection::run(const float* x, int64_t rows, void* result, bool packed,
+                             const Threads& threads) const {
+  Projection problem = problem_;
+  problem.x.data = reinterpret_cast<char*>(const_cast<float*>(x));
+  problem.result.data = static_cast<char*>(result);
+  problem.rows = rows;
+  problem.packed = packed;
+  project(problem, threads);
 }
 
 }  // namespace sh

@@ -1,0 +1,112 @@
+"""A hasher's linear map, prepared once and then applied to NumPy arrays with no call of JAX."""
+
+import ctypes
+import functools
+import weakref
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from sh_jax.checks import Array
+from sh_jax.kernels import dispatch, threads
+from sh_jax.kernels.flat import address, aligned_empty
+from sh_jax.kernels.operators import Operator
+from sh_jax.kernels.project import native_attributes
+
+_FLOAT32 = np.dtype(np.float32)
+_UINT8 = np.dtype(np.uint8)
+
+
+class HostProjection:
+    """`operator · signs · (H · mix) · x` on the native kernels, bit for bit as `project` gives it.
+
+    It is immutable, and works from any number of threads and in a forked child.
+
+    Args:
+        operator: a (bits, width) matrix.
+        signs: (pools, width), the column signs of each pool.
+        mix: (dim,) signs that go before a Hadamard transform of size `width`, or None.
+        dim: the length of an input vector.
+    """
+
+    def __init__(self, operator: Operator, signs: Array, mix: Array | None, dim: int) -> None:
+        self.dim = dim
+        self.bits = len(operator.starts)
+        self._arguments = (operator, signs, mix, dim)
+        values = _frozen(operator.values, np.float32)
+        starts = _frozen(operator.starts, operator.starts.dtype)
+        signs = _frozen(signs, np.float32)
+        mix = None if mix is None else _frozen(mix, np.float32)
+        self._operands = (values, starts, signs, mix)  # The kernel keeps pointers into them.
+        attributes = native_attributes(operator)
+        library = _library()
+        self._run = library.sh_jax_run_projection
+        self._handle = library.sh_jax_prepare_projection(
+            None if mix is None else address(mix),
+            address(signs),
+            address(values),
+            address(starts),
+            starts.nbytes,
+            dim,
+            operator.width,
+            values.shape[1],
+            self.bits,
+            attributes["rows_per_pool"],
+            attributes["block"],
+            attributes["method"],
+        )
+        if not self._handle:
+            raise MemoryError("sh_jax: out of memory while preparing a projection.")
+        # Not at exit, when a daemon thread may still be in the kernel.
+        weakref.finalize(self, library.sh_jax_free_projection, self._handle).atexit = False
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        """(..., dim) C-ordered float32 -> (..., bits) float32."""
+        result = aligned_empty((*x.shape[:-1], self.bits), _FLOAT32)
+        return self._fill(result, x, packed=False)
+
+    def encode(self, x: np.ndarray) -> np.ndarray:
+        """(..., dim) C-ordered float32 -> (..., ceil(bits / 8)) uint8."""
+        result = aligned_empty((*x.shape[:-1], (self.bits + 7) // 8), _UINT8)
+        return self._fill(result, x, packed=True)
+
+    def __reduce__(self) -> tuple[object, tuple[object, ...]]:
+        return _prepare_again, self._arguments
+
+    def _fill(self, result: np.ndarray, x: np.ndarray, packed: bool) -> np.ndarray:
+        if x.dtype != _FLOAT32 or x.shape[-1] != self.dim or not x.flags.c_contiguous:
+            raise ValueError(
+                f"x must be C-ordered float32 of shape (..., {self.dim}), "
+                f"got {x.dtype} {x.shape} with strides {x.strides}."
+            )
+        rows = x.size // self.dim
+        if not self._run(self._handle, address(x), rows, address(result), packed, threads.count()):
+            raise MemoryError("sh_jax: out of working memory.")
+        return result
+
+
+def _prepare_again(
+    operator: Operator, signs: Array, mix: Array | None, dim: int
+) -> HostProjection | None:
+    """A copy may arrive in a process that has no native kernels."""
+    return HostProjection(operator, signs, mix, dim) if dispatch.use_native() else None
+
+
+def _frozen(array: Array, dtype: DTypeLike) -> np.ndarray:
+    """C-ordered values that nobody can change. Those of a JAX array need no copy."""
+    values = np.asarray(array, dtype, order="C")
+    return values.copy() if values.flags.writeable else values
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    """The kernels, with the signatures in native/host_projection.cc."""
+    library = dispatch.library()
+    pointer, integer, flag = ctypes.c_void_p, ctypes.c_int64, ctypes.c_bool
+    library.sh_jax_prepare_projection.argtypes = [pointer] * 4 + [integer] * 8
+    library.sh_jax_prepare_projection.restype = pointer
+    library.sh_jax_run_projection.argtypes = [pointer, pointer, integer, pointer, flag, integer]
+    library.sh_jax_run_projection.restype = flag
+    library.sh_jax_free_projection.argtypes = [pointer]
+    library.sh_jax_free_projection.restype = None
+    return library
