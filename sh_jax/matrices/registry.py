@@ -39,7 +39,7 @@ FAMILIES: Mapping[str, Family] = MappingProxyType(
     }
 )
 
-_NAME = re.compile(r"\w[\w.+-]*")
+_NAME = re.compile(r"[^\W_][\w.+-]*")
 _BASELINE = "baseline"  # What a sweep's results call no matrix at all.
 _registered: dict[str, Family] = {}
 
@@ -51,7 +51,7 @@ def register(name: str, family: Family, *, replace: bool = False) -> None:
     new definition in place of the old. Hashers that are already drawn stay as they are.
 
     Args:
-        name: letters, digits and `_ . + -`.
+        name: a letter or a digit, then any more of those and of `_ . + -`.
         family: `family(key, (k, n), **options) -> Matrix`, a pure function of its key that JAX can
             trace. It may also return a (k, n) array.
         replace: whether to take the name from another registered family.
@@ -161,7 +161,10 @@ def _check_name(name: str) -> None:
             f"register(name, family) takes a string as the name, got {type(name).__name__}."
         )
     if not _NAME.fullmatch(name):
-        raise InputError(f"A family's name must be made of letters, digits and _.+-, got {name!r}.")
+        raise InputError(
+            f"A family's name must start with a letter or a digit, and have only those and _.+- "
+            f"in it; got {name!r}."
+        )
     if name == _BASELINE:
         raise InputError(f"The name {name!r} is taken by a sweep's runs without hashing.")
 
