@@ -10,7 +10,7 @@ AVX2 := SH_JAX_CXXFLAGS="-march=haswell"
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 KERNEL_TESTS := tests/kernels tests/test_contract.py tests/search
 
-.PHONY: sweep test lint bench bench-avx2 reproduce compat test-avx2 test-clang sanitize cross
+.PHONY: sweep test lint bench bench-avx2 reproduce compat test-avx2 test-ssse3 test-clang test-zig sanitize cross
 
 sweep: $(VENV)/.demo
 	$(BIN)/python scripts/run_sweep.py --config=configs/quick.py $(ARGS)
@@ -37,8 +37,15 @@ reproduce: $(VENV)/.demo
 test-avx2: $(VENV)/.dev
 	$(AVX2) $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
 
+test-ssse3: $(VENV)/.dev
+	SH_JAX_CXXFLAGS="-march=core2" $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
+
 test-clang: $(VENV)/.dev
 	CXX=clang++ $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
+
+# With no other compiler on the PATH, as on a machine that has only the `compiler` extra.
+test-zig: $(VENV)/.dev $(VENV)/.compiler
+	PATH="$(abspath $(BIN))" $(BIN)/python $(PYTEST) $(KERNEL_TESTS) --ignore tests/kernels/test_build.py
 
 sanitize:
 	mkdir -p build
@@ -58,6 +65,6 @@ compat:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.demo $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: setup.cfg | $(BIN)/python
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.bench $(VENV)/.compiler: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

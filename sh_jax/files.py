@@ -1,4 +1,4 @@
-"""Where caches live, and how files are replaced without ever being half written."""
+"""Where caches live, how files are replaced without being half written, and who may write."""
 
 import contextlib
 import os
@@ -6,9 +6,13 @@ import secrets
 import stat
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
+
+if TYPE_CHECKING:
+    import filelock
 
 PathLike = str | os.PathLike[str]
+LEASE_SECONDS = 15  # Every version that shares a folder must agree on it.
 
 
 def cache_dir() -> Path:
@@ -17,6 +21,19 @@ def cache_dir() -> Path:
 
     chosen = os.environ.get("SH_JAX_CACHE_DIR")
     return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("sh_jax")
+
+
+def lease(path: Path) -> "filelock.SoftFileLease":
+    """A lock that works across hosts, on any file system, and does not outlive its holder.
+
+    It is the file `path`, which a thread of the holder keeps touching. Another process takes it at
+    once from a dead holder on its own host, and from any other after LEASE_SECONDS of silence.
+    filelock's FileLock will not do: without `flock` it never breaks the lock of another host.
+    """
+    import filelock  # Importing sh_jax loads JAX and NumPy only.
+
+    interval = LEASE_SECONDS / 15
+    return filelock.SoftFileLease(path, lease_duration=LEASE_SECONDS, heartbeat_interval=interval)
 
 
 @contextlib.contextmanager

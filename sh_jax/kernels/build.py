@@ -1,15 +1,19 @@
-"""Compiles the C++ kernels at first use, for this CPU and this jaxlib.
+"""Compiles the C++ kernels at first use, for this CPU and this jaxlib, and keeps them in a cache.
 
 They are not shipped compiled because a library built with newer FFI headers aborts an older jaxlib.
+A cached library is named TARGET-COMPILER-CHECKSUM.so, after three digests:
+
+- The target covers all that must match for the library to run here: the sources, jaxlib, the flags
+  and the CPU's features. It takes no compiler to work out.
+- The compiler's part keeps the builds of two compilers apart. Where there is none, any will do.
+- The checksum is of the file, since loading a cut-off library kills the process.
 """
 
+import contextlib
 import ctypes
 import hashlib
-import os
 import platform
-import shlex
-import shutil
-import subprocess
+import re
 import tempfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -18,34 +22,28 @@ from pathlib import Path
 import jax
 import jaxlib.version
 
-from sh_jax import files
+from sh_jax import files, resources
+from sh_jax.kernels import compiler
+from sh_jax.kernels.compiler import FLAGS, BuildError, Compiler
 
 SOURCES = Path(__file__).parent / "native"
-FLAGS = ("-std=c++17", "-O2", "-fPIC", "-ffp-contract=fast", "-fvisibility=hidden", "-pthread")
-
-
-class BuildError(Exception):
-    """The kernels cannot be built on this machine."""
+_CPU_INFO = Path("/proc/cpuinfo")
+_COMPILER_BYTES = 512 << 20  # The memory to allow for compiling one file.
 
 
 def load_library() -> ctypes.CDLL:
     """The kernels, from the cache if they are there and whole, else newly built."""
-    import filelock  # Importing sh_jax loads JAX and NumPy only.
-
-    command = _compiler_command()
-    name = _fingerprint(command)
     folder = files.cache_dir() / "native"
     try:
-        if library := _cached(folder, name):
-            return library
-        folder.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(folder / f"{name}.lock"):
-            if library := _cached(folder, name):  # Another process built it meanwhile.
-                return library
-            for damaged in folder.glob(f"{name}-*.so"):
-                warnings.warn(f"sh_jax: rebuilding the damaged {damaged}.", stacklevel=2)
-                damaged.unlink()
-            return _build(command, folder, name)
+        found = compiler.find()
+    except BuildError:
+        library = _left_by_a_compiler(folder)
+        if library is None:
+            raise
+        return library
+    name = f"{_target()}-{_digest(repr(found).encode())}"
+    try:
+        return _cached(folder, name) or _build_once(found, folder, name)
     except OSError as error:
         warnings.warn(
             f"sh_jax: cannot use the cache {folder} ({error}), so every process compiles the "
@@ -53,61 +51,84 @@ def load_library() -> ctypes.CDLL:
             stacklevel=2,
         )
     with tempfile.TemporaryDirectory() as temporary:
-        return _build(command, Path(temporary), name)
+        return _build(found, Path(temporary), name)
 
 
-def _compiler_command() -> list[str]:
-    chosen = shlex.split(os.environ.get("CXX", ""))
-    candidates = [chosen] if chosen else [["c++"], ["g++"], ["clang++"]]
-    compiler = next((words for words in candidates if shutil.which(words[0])), None)
-    if compiler is None:
-        raise BuildError(f"no C++ compiler ({' or '.join(c[0] for c in candidates)}) was found")
-    host = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
-    return [*compiler, *FLAGS, *shlex.split(os.environ.get("SH_JAX_CXXFLAGS", host))]
+def compiler_macros() -> str:
+    """The compiler's predefined macros, under the flags that the kernels are built with."""
+    return compiler.find().macros
 
 
-def _macros(command: list[str]) -> str:
-    """The predefined macros, which spell out both the compiler's version and the CPU's features."""
-    return _run([*command, "-dM", "-E", "-x", "c++", os.devnull])
+def _target() -> str:
+    settings = [FLAGS, compiler.target_flags(), jaxlib.version.__version__]
+    settings += [platform.system(), platform.machine()]
+    if _built_for_this_cpu():
+        settings.append(_cpu_features())
+    sources = sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")])
+    return _digest(repr(settings).encode() + b"".join(path.read_bytes() for path in sources))
 
 
-def _fingerprint(command: list[str]) -> str:
-    digest = hashlib.sha256(repr((command, _macros(command), jaxlib.version.__version__)).encode())
-    for source in sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")]):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:20]
+def _built_for_this_cpu() -> bool:
+    """False only if the user named an instruction set, and so answers for where it runs."""
+    flags = compiler.target_flags()
+    named = any(flag.startswith(("-march=", "-mcpu=")) for flag in flags)
+    return not named or any("native" in flag for flag in flags)
 
 
-def _library_path(folder: Path, name: str, content: Path) -> Path:
-    return folder / f"{name}-{hashlib.sha256(content.read_bytes()).hexdigest()[:12]}.so"
+def _cpu_features() -> list[str]:
+    """As Linux lists them for x86 and for ARM. Empty where they are not known."""
+    with contextlib.suppress(OSError):
+        lines = re.findall(r"^(?:flags|Features)\s*:(.*)", _CPU_INFO.read_text(), re.MULTILINE)
+        return sorted({" ".join(sorted(line.split())) for line in set(lines)})
+    return []
 
 
-def _cached(folder: Path, name: str) -> ctypes.CDLL | None:
-    # Loading a cut-off library kills the process, so its name carries its checksum.
-    for path in folder.glob(f"{name}-*.so"):
-        if path == _library_path(folder, name, path):
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _left_by_a_compiler(folder: Path) -> ctypes.CDLL | None:
+    """Any compiler's library, if it is sure to suit this CPU."""
+    if _built_for_this_cpu() and not _cpu_features():
+        return None
+    return _cached(folder, _target())
+
+
+def _cached(folder: Path, prefix: str) -> ctypes.CDLL | None:
+    for path in folder.glob(f"{prefix}-*.so"):
+        if path.stem.endswith(_digest(path.read_bytes())):
             return ctypes.CDLL(str(path))
     return None
 
 
-def _build(command: list[str], folder: Path, name: str) -> ctypes.CDLL:
-    with tempfile.TemporaryDirectory(dir=folder) as scratch, ThreadPoolExecutor() as pool:
+def _build_once(found: Compiler, folder: Path, name: str) -> ctypes.CDLL:
+    """Of the processes that start together, one builds and the others wait for it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with files.lease(folder / f"{name}.lease"):
+        library = _cached(folder, name)
+        if library:
+            return library
+        for damaged in folder.glob(f"{name}-*.so"):
+            warnings.warn(f"sh_jax: rebuilding the damaged {damaged}.", stacklevel=2)
+            damaged.unlink(missing_ok=True)
+        return _build(found, folder, name)
+
+
+def _build(found: Compiler, folder: Path, name: str) -> ctypes.CDLL:
+    # With more files under way than there are cores, the slowest one is unlikely to start last.
+    workers = min(2 * resources.cpu_count(), resources.free_memory() // _COMPILER_BYTES)
+    with tempfile.TemporaryDirectory(dir=folder) as temporary:
+        scratch = Path(temporary)
 
         def compile_one(source: Path) -> str:
-            output = str(Path(scratch, f"{source.stem}.o"))
-            _run([*command, "-isystem", jax.ffi.include_dir(), "-c", str(source), "-o", output])
+            output = str(scratch / f"{source.stem}.o")
+            arguments = ["-isystem", jax.ffi.include_dir(), "-c", str(source), "-o", output]
+            compiler.run([*found.command, *arguments], scratch)
             return output
 
-        objects = pool.map(compile_one, sorted(SOURCES.glob("*.cc")))
-        draft = Path(scratch, "kernels.so")
-        _run([*command, "-shared", *objects, "-o", str(draft)])
-        return ctypes.CDLL(str(draft.replace(_library_path(folder, name, draft))))
-
-
-def _run(command: list[str]) -> str:
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-    if done.returncode:
-        errors = [line for line in done.stderr.splitlines() if "error" in line]
-        cause = errors[0] if errors else f"exit status {done.returncode}"
-        raise BuildError(f"{command[0]} failed: {cause}")
-    return done.stdout
+        with ThreadPoolExecutor(max(workers, 1)) as pool:
+            objects = list(pool.map(compile_one, sorted(SOURCES.glob("*.cc"))))
+        draft = scratch / "kernels.so"
+        compiler.run([*found.command, "-shared", *objects, "-o", str(draft)], scratch)
+        library = draft.replace(folder / f"{name}-{_digest(draft.read_bytes())}.so")
+    return ctypes.CDLL(str(library))
