@@ -1,1 +1,1 @@
-"""The sweep configs. They ship in the package, where sh_jax/configs links to this folder."""
+"""The sweep configs. They are installed as sh_jax.configs."""
