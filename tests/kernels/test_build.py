@@ -93,7 +93,9 @@ def test_cached_kernels_load_when_the_compiler_is_gone(cache, cpu, monkeypatch):
     ("built_on", "run_on"),
     [("flags : sse2 avx2", "flags : sse2"), ("Features : asimd sve", "Features : asimd"), ("", "")],
 )
-def test_kernels_for_another_or_an_unknown_cpu_never_load(cache, cpu, monkeypatch, built_on, run_on):
+def test_kernels_for_another_or_an_unknown_cpu_never_load(
+    cache, cpu, monkeypatch, built_on, run_on
+):
     cpu.write_text(built_on)
     build.load_library()
     cpu.write_text(run_on)
