@@ -3,11 +3,13 @@
 import functools
 import hashlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from ml_collections import ConfigDict
 
+from sh_jax.matrices import registry
 from sh_jax.nn import HashLayer
 
 BASELINE = "baseline"
@@ -22,8 +24,13 @@ class Cell(NamedTuple):
     bits: int = 0
 
     def layer(self) -> HashLayer:
-        """The hash layer, with the paper's formulas followed to the letter."""
-        return HashLayer(self.bits, self.matrix, self.pipeline, options={"repeat_rows": True})
+        """The hash layer of this cell."""
+        return HashLayer(self.bits, self.matrix, self.pipeline, options=options_of(self.matrix))
+
+
+def options_of(family: str) -> dict[str, object]:
+    """The options that make a family follow the paper's formulas to the letter, if it has them."""
+    return registry.accepted_options(family, {"repeat_rows": True})
 
 
 class Job(NamedTuple):
@@ -45,7 +52,7 @@ def as_key(key_data: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
-def cells_of(config: Any, task: str) -> Iterator[Cell]:
+def cells_of(config: ConfigDict, task: str) -> Iterator[Cell]:
     """The cells that a config asks of a task, the cheapest first."""
     for bits in sorted(config.hash_sizes):
         for pipeline in config.pipelines:
@@ -59,7 +66,7 @@ def encode(cell: Cell, key_data: jax.Array, vectors: jax.Array) -> jax.Array:
     return cell.layer().init_with_output(as_key(key_data), vectors, method="encode")[0]
 
 
-_encode = jax.jit(encode, static_argnums=0)
+encode_compiled = jax.jit(encode, static_argnums=0)
 
 
 def encode_jobs(jobs: list[Job], seed: int, vectors: jax.Array) -> np.ndarray:
@@ -71,6 +78,6 @@ def encode_jobs(jobs: list[Job], seed: int, vectors: jax.Array) -> np.ndarray:
 
     @functools.cache
     def codes(job: Job) -> jax.Array:
-        return _encode(job.cell._replace(task=""), job.key_data(seed, "hash"), vectors)
+        return encode_compiled(job.cell._replace(task=""), job.key_data(seed, "hash"), vectors)
 
     return np.stack([codes(job._replace(rate=None)) for job in jobs])

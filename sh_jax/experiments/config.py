@@ -11,7 +11,7 @@ from sh_jax import checks, limits
 from sh_jax.errors import InputError, unknown
 from sh_jax.experiments import precision
 from sh_jax.hashing import PIPELINES
-from sh_jax.matrices import FAMILIES
+from sh_jax.matrices import registry
 
 PAPER_MATRICES = (
     "circulant", "random", "bin_perm", "bin_circ", "half_shift", "toeplitz", "ver_hor_shift",
@@ -26,7 +26,6 @@ PROTOCOL = (
 
 _CHOICES: dict[str, Collection[str]] = {
     "tasks": TASKS,
-    "matrices": [name for name in FAMILIES if name != "psi_regular"],  # That one needs its sets.
     "pipelines": PIPELINES,
     "select_on": ("test", "validation"),
     "init": ("fan_in", "unit_cube"),
@@ -71,12 +70,12 @@ def default_config() -> ConfigDict:
     ).lock()
 
 
-def checked(config: Any) -> ConfigDict:
+def checked(config: object) -> ConfigDict:
     """A complete copy of `config` in plain types, or an InputError that names the field."""
     return ConfigDict(_section("", config, default_config())).lock()
 
 
-def _section(prefix: str, given: Any, defaults: ConfigDict) -> dict[str, Any]:
+def _section(prefix: str, given: object, defaults: ConfigDict) -> dict[str, Any]:
     if not isinstance(given, ConfigDict | Mapping):
         raise InputError(f"{prefix[:-1] or 'config'} must be a ConfigDict, got {given!r}.")
     for name in given:
@@ -111,6 +110,12 @@ def _value(name: str, value: Any, kind: type) -> Any:
         value = os.fspath(value or "")
     if not isinstance(value, kind):
         raise InputError(f"{name} must be of type {kind.__name__}, got {value!r}.")
-    if name in _CHOICES and value not in _CHOICES[name]:
-        raise unknown(f"value for {name}:", value, _CHOICES[name])
+    choices = _sweepable_families() if name == "matrices" else _CHOICES.get(name)
+    if choices and value not in choices:
+        raise unknown(f"value for {name}:", value, choices)
     return value
+
+
+def _sweepable_families() -> list[str]:
+    """psi_regular needs its sets, so it is swept by registering a family that supplies them."""
+    return [name for name in registry.names() if name != "psi_regular"]

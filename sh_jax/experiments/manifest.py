@@ -5,117 +5,123 @@ import importlib.metadata
 import json
 import platform
 import re
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
-import filelock
 import jax
+from ml_collections import ConfigDict
 
 import sh_jax
 from sh_jax import files
 from sh_jax.data.datasets import Dataset
 from sh_jax.errors import InputError
-from sh_jax.experiments import angles, precision
+from sh_jax.experiments import precision
 from sh_jax.experiments.config import PROTOCOL
-from sh_jax.experiments.results import logs_of
+from sh_jax.experiments.families import Families, Specimen
 from sh_jax.kernels import dispatch
 
 FORMAT = 2
 NAME = "sweep.json"
-_SECTIONS = {
-    "protocol": PROTOCOL,
-    "data": ("name", "fingerprint", "dim", "train_rows", "test_rows"),
-}
 
 
-@contextlib.contextmanager
-def locked(workdir: Path) -> Iterator[None]:
-    """Makes this process the only writer. The lock dies with the process."""
-    workdir.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(workdir / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(f"Another sweep is writing to {workdir}; use another workdir.") from None
-    except NotImplementedError:
-        warnings.warn(f"{workdir} cannot be locked; run one sweep in it at a time.", stacklevel=2)
-    try:
-        yield
-    finally:
-        lock.release()
+class DataRecord(TypedDict):
+    """The data set, without its rows."""
+
+    name: str
+    fingerprint: str
+    dim: int
+    train_rows: int
+    test_rows: int
+    classes: list[str]
 
 
-def read(workdir: Path) -> dict[str, Any]:
-    """The manifest of an existing workdir."""
+class Manifest(TypedDict):
+    """The file's content. docs/formats.md describes it."""
+
+    format: int
+    protocol: dict[str, Any]  # The config's fields that are named in PROTOCOL.
+    data: DataRecord
+    precisions: list[str]  # Of the networks. Only a workdir begun in format 1 can have several.
+    families: Families
+    machines: list[dict[str, str]]
+    pair_angles: NotRequired[list[float]]
+
+
+def new(config: ConfigDict, data: Dataset) -> Manifest:
+    """The manifest of a workdir in which nothing has run, as it would read back from JSON."""
+    protocol = {field: config[field] for field in PROTOCOL}
+    protocol["learning_rates"] = sorted(protocol["learning_rates"])
+    protocol["angles"] = list(protocol["angles"])
+    described = DataRecord(
+        name=data.name,
+        fingerprint=data.fingerprint,
+        dim=data.vectors.shape[1],
+        train_rows=int(data.train_rows),
+        test_rows=int(len(data.labels) - data.train_rows),
+        classes=list(data.classes),
+    )
+    return Manifest(
+        format=FORMAT, protocol=protocol, data=described, precisions=[], families={}, machines=[]
+    )
+
+
+def read(workdir: Path) -> Manifest:
+    """The manifest of an existing workdir, in today's format."""
     path = workdir / NAME
     if not path.is_file():
         raise InputError(f"{workdir} is not a sweep's workdir: it has no {NAME}.")
     try:
-        manifest = json.loads(path.read_bytes())
+        manifest: Manifest = json.loads(path.read_bytes())
         if manifest["format"] > FORMAT:
             raise InputError(
                 f"{workdir} has format version {manifest['format']}, newer than the {FORMAT} "
                 "that this sh_jax reads; upgrade sh_jax."
             )
-        missing = [
-            f for part, fields in _SECTIONS.items() for f in fields if f not in manifest[part]
-        ]
-        if missing or not manifest["machines"]:
-            raise KeyError(*missing or ["machines"])
         if manifest["format"] == 1:
-            hardware = (machine["hardware"] for machine in manifest["machines"])
-            manifest.update(format=FORMAT, precisions=precision.of_format_1(hardware), families={})
+            _upgrade_format_1(manifest)
+        _check_complete(manifest)
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged ({error!r}).") from None
     return manifest
 
 
-def identity(config: Any, data: Dataset) -> dict[str, Any]:
-    """What must never change within a workdir, as it reads back from JSON."""
-    protocol = {field: config[field] for field in PROTOCOL}
-    protocol["learning_rates"] = sorted(protocol["learning_rates"])
-    described = {
-        "name": data.name,
-        "fingerprint": data.fingerprint,
-        "dim": data.vectors.shape[1],
-        "train_rows": data.train_rows,
-        "test_rows": len(data.labels) - data.train_rows,
-        "classes": data.classes,
-    }
-    return json.loads(json.dumps({"protocol": protocol, "data": described}))
+def write(workdir: Path, manifest: Manifest) -> None:
+    """Replaces the workdir's manifest."""
+    files.write_text(workdir / NAME, json.dumps(manifest, indent=2) + "\n")
 
 
-def register(workdir: Path, config: Any, data: Dataset, trained: bool) -> str:
-    """Starts a manifest, or checks this run against the one there. Returns the precision."""
-    wanted = identity(config, data)
-    if (workdir / NAME).exists() or any(log.path.exists() for log in logs_of(workdir, ()).values()):
-        manifest = read(workdir)
-    else:
-        manifest = {"format": FORMAT, **wanted, "precisions": [], "families": {}, "machines": []}
+def check_same(found: Manifest, wanted: Manifest, workdir: Path) -> None:
+    """Refuses a run whose protocol or data are not the workdir's."""
     advice = "Restore it, or use another workdir."
     for field, value in wanted["protocol"].items():
-        if (old := manifest["protocol"][field]) != value:
+        old = found["protocol"][field]
+        if old != value:
             raise InputError(f"{workdir} was run with {field}={old}, not {value}. {advice}")
-    if manifest["data"]["fingerprint"] != data.fingerprint:
+    if found["data"]["fingerprint"] != wanted["data"]["fingerprint"]:
         raise InputError(
-            f"{workdir} was run on other data ({manifest['data']['name']}) than data.source "
-            f"gives now ({data.name}). {advice}"
+            f"{workdir} was run on other data ({found['data']['name']}) than data.source "
+            f"gives now ({wanted['data']['name']}). {advice}"
         )
-    chosen = config.precision
-    if "network" in config.tasks:
-        used = manifest["precisions"] if trained else []
-        chosen = precision.choose(config.precision, used, workdir)
-        manifest["precisions"] = list(dict.fromkeys([*used, chosen]))
-    if "angles" in config.tasks:
-        manifest.setdefault("pair_angles", angles.true_angles(data, config.angles))
-    if (current := machine()) not in manifest["machines"]:
-        manifest["machines"].append(current)
-    files.write_text(workdir / NAME, json.dumps(manifest, indent=2) + "\n")
-    return chosen
+
+
+def _upgrade_format_1(manifest: Manifest) -> None:
+    manifest["format"] = FORMAT
+    manifest["precisions"] = precision.of_format_1(one["hardware"] for one in manifest["machines"])
+    manifest["families"] = {}
+
+
+def _check_complete(manifest: Manifest) -> None:
+    """Raises KeyError with the fields that are missing."""
+    missing = Manifest.__required_keys__ - manifest.keys()
+    missing |= set(PROTOCOL) - manifest["protocol"].keys()
+    missing |= DataRecord.__required_keys__ - manifest["data"].keys()
+    for specimens in manifest["families"].values():
+        for specimen in specimens:
+            missing |= Specimen.__required_keys__ - specimen.keys()
+    if missing or not manifest["machines"]:
+        raise KeyError(*sorted(missing) or ["machines"])
 
 
 def machine() -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -28,7 +29,8 @@ class Log:
     """One file of rows."""
 
     def __init__(self, path: Path, value_columns: Sequence[str]) -> None:
-        self.path, self.columns = path, [*_KEY, *value_columns]
+        self.path = path
+        self.columns = [*_KEY, *value_columns]
 
     def text(self) -> str:
         """The whole lines. An unfinished last one was cut off by a crash, or is being written."""
@@ -56,13 +58,7 @@ class Log:
         """Adds all of the rows or, if the disk is full, none."""
         if not self.path.exists() or not self.path.stat().st_size:
             files.write_text(self.path, ",".join(self.columns) + "\n")
-        lines = (
-            ",".join(
-                "" if v is None else str(v) for v in (*cell[:3], cell.bits or None, n, *values)
-            )
-            for cell, n, values in rows
-        )
-        pending = "".join(f"{line}\n" for line in lines).encode()
+        pending = _as_csv(rows).encode()
         with open(self.path, "ab", buffering=0) as stream:
             size = stream.tell()
             try:
@@ -88,6 +84,16 @@ class Log:
             raise ValueError(f"no {self.columns[-1]}")
         cell = Cell(task, matrix, pipeline, int(bits or 0))
         return Row(cell, int(repetition), tuple(float(v) if v else None for v in values))
+
+
+def _as_csv(rows: Sequence[Row]) -> str:
+    """None becomes an empty field."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for cell, repetition, values in rows:
+        bits = cell.bits or None
+        writer.writerow([cell.task, cell.matrix, cell.pipeline, bits, repetition, *values])
+    return text.getvalue()
 
 
 def _whole_lines(content: bytes) -> int:

@@ -4,10 +4,10 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from ml_collections import ConfigDict
 
 from sh_jax.data.datasets import Dataset
 from sh_jax.experiments.cells import Cell, Job
@@ -20,7 +20,7 @@ Values = tuple[float | None, ...]
 class Context:
     """What all runners of a sweep share."""
 
-    config: Any
+    config: ConfigDict
     data: Dataset
     cluster: Cluster
 
@@ -43,8 +43,11 @@ class Runner(abc.ABC):
     cpu_width: int  # The jobs to a device past which a CPU gets no faster.
 
     def __init__(self, context: Context, cell: Cell) -> None:
-        self.context, self.cell = context, cell
-        self.config, self.data, self.cluster = context.config, context.data, context.cluster
+        self.context = context
+        self.cell = cell
+        self.config = context.config
+        self.data = context.data
+        self.cluster = context.cluster
 
     @staticmethod
     def program_of(cell: Cell) -> Hashable:

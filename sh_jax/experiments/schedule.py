@@ -6,6 +6,8 @@ import statistics
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from ml_collections import ConfigDict
+
 from sh_jax.experiments.angles import AnglesRunner
 from sh_jax.experiments.cells import Cell, Job, cells_of
 from sh_jax.experiments.knn import KnnRunner
@@ -71,7 +73,7 @@ def costs(chunks: list[Chunk]) -> Iterator[int]:
         yield round(chunk.runner.job_cost * chunk.width + _COMPILE_COST * len(new))
 
 
-def _phases(config: Any, cells: list[Cell]) -> tuple[list[Job], list[Job]]:
+def _phases(config: ConfigDict, cells: list[Cell]) -> tuple[list[Job], list[Job]]:
     """The learning-rate search and the repetitions proper."""
     searches = cells[0].task == "network" and len(config.learning_rates) > 1
     tuning = [

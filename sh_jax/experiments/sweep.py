@@ -3,30 +3,38 @@
 import contextlib
 import functools
 import itertools
-import os
 import sys
-import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import jax
 import tqdm
-from jax.experimental.compilation_cache import compilation_cache
+from ml_collections import ConfigDict
 
 from sh_jax import files
-from sh_jax.data.datasets import load_dataset
+from sh_jax.data.datasets import Dataset, load_dataset
 from sh_jax.errors import InputError
-from sh_jax.experiments import manifest, report, results, schedule
+from sh_jax.experiments import families, report, results, schedule, workdirs, xla_cache
 from sh_jax.experiments.cells import Cell
 from sh_jax.experiments.cluster import Cluster
 from sh_jax.experiments.config import checked
-from sh_jax.experiments.results import Log, Row
+from sh_jax.experiments.families import Families
+from sh_jax.experiments.results import Row
 from sh_jax.experiments.runner import Context
+from sh_jax.experiments.workdirs import Workdir
+from sh_jax.matrices import FAMILIES
 
 
-def run_sweep(config: Any, workdir: files.PathLike) -> None:
+class _Start(TypedDict):
+    """What the leader, which alone opens the workdir, tells the other processes of it."""
+
+    precision: str
+    texts: dict[str, str]
+
+
+def run_sweep(config: ConfigDict | Mapping[str, object], workdir: files.PathLike) -> None:
     """Computes the repetitions that `workdir` lacks, builds its report and prints the tables.
 
     It can be stopped at any time; the same call goes on from there. After
@@ -36,48 +44,68 @@ def run_sweep(config: Any, workdir: files.PathLike) -> None:
         config: a ConfigDict like `default_config()`. Missing fields take their defaults.
         workdir: a folder, made if it is not there.
     """
-    config, folder = checked(config), Path(workdir).expanduser()
-    cluster, logs = Cluster(), results.logs_of(folder, config.angles)
-    data = functools.cache(lambda: load_dataset(config.data))
-
-    def agreed() -> Any:
-        chosen = {field: value for field, value in config.items() if field != "data"}
-        return [chosen, data().fingerprint]
-
-    first, *others = cluster.exchange(agreed)
-    _check_sizes(config, data().vectors.shape[1])
-    if any(other != first for other in others):
-        raise InputError("The processes were given different configs or data.")
+    settings = checked(config)
+    folder = Path(workdir).expanduser()
+    cluster = Cluster()
+    data = _agreed_data(cluster, settings)
+    registered = _agreed_families(cluster, settings, data)
+    _check_sizes(settings, data.vectors.shape[1])
     with contextlib.ExitStack() as stack:
+        writer: Workdir | None = None
 
-        def open_workdir() -> dict[str, Any]:
-            stack.enter_context(manifest.locked(folder))
-            trained = any("network," in log.text() for log in logs.values())
-            precision = manifest.register(folder, config, data(), trained)
-            for log in logs.values():
-                log.parse(log.text())  # A file that is not ours must stay as it is.
-                log.mend()
-            return {"precision": precision} | {name: log.text() for name, log in logs.items()}
+        def open_workdir() -> _Start:
+            nonlocal writer
+            writer = stack.enter_context(workdirs.opened(folder, settings, data, registered))
+            return _Start(precision=writer.precision, texts=writer.texts)
 
-        texts = cluster.exchange(open_workdir if cluster.leads else dict)[0]
-        config.precision = texts["precision"]
-        rows = {name: log.parse(texts[name]) for name, log in logs.items()}
-        with _compilation_cache():
-            _compute(Context(config, data(), cluster), logs, rows)
-        if cluster.leads:
+        start = cluster.broadcast(open_workdir)
+        settings.precision = start["precision"]
+        if writer:
+            rows = writer.rows
+        else:
+            logs = results.logs_of(folder, settings.angles)
+            rows = {name: log.parse(start["texts"][name]) for name, log in logs.items()}
+        with xla_cache.enabled():
+            _compute(Context(settings, data, cluster), rows, writer)
+        if writer:
             print(report.console_tables(folder))
             print(f"Report: {report.build_report(folder)}", file=sys.stderr)
 
 
-def _check_sizes(config: Any, dim: int) -> None:
+def _agreed_data(cluster: Cluster, config: ConfigDict) -> Dataset:
+    """The data, after a check that all processes have the same, and the same config."""
+    load = functools.cache(lambda: load_dataset(config.data))
+    # The data may lie at another path on each host.
+    fields = {field: value for field, value in config.items() if field != "data"}
+    first, *others = cluster.exchange(lambda: [fields, load().fingerprint])
+    if any(other != first for other in others):
+        raise InputError("The processes were given different configs or data.")
+    return load()
+
+
+def _agreed_families(cluster: Cluster, config: ConfigDict, data: Dataset) -> Families:
+    """The registered families, after a check that all processes define them alike."""
+    if all(name in FAMILIES for name in config.matrices):
+        return {}
+    # A notebook may have redefined a function that a family calls, which JAX would not notice.
+    jax.clear_caches()
+    first, *others = cluster.exchange(lambda: families.describe(config, data.vectors.shape[1]))
+    differing = [name for other in others for name in families.differing(first, other)]
+    if differing:
+        raise InputError(f"The processes define the family {differing[0]!r} differently.")
+    return first
+
+
+def _check_sizes(config: ConfigDict, dim: int) -> None:
     """Draws the largest hashers in the abstract, so that one past the limits is refused now."""
     for matrix, pipeline in itertools.product(config.matrices, config.pipelines):
         layer = Cell("", matrix, pipeline, max(config.hash_sizes)).layer()
         jax.eval_shape(layer.init, jax.random.key(0), jax.ShapeDtypeStruct((dim,), "float32"))
 
 
-def _compute(context: Context, logs: dict[str, Log], rows: dict[str, list[Row]]) -> None:
-    rates, leads = context.config.learning_rates, context.cluster.leads
+def _compute(context: Context, rows: dict[str, list[Row]], writer: Workdir | None) -> None:
+    """Runs the jobs that `rows` lack. Each process adds them to `rows`, and one to the files."""
+    rates = context.config.learning_rates
 
     @functools.cache  # A cell's search is over before its first repetition.
     def rate_of(cell: Cell) -> float | None:
@@ -88,52 +116,32 @@ def _compute(context: Context, logs: dict[str, Log], rows: dict[str, list[Row]])
 
     chunks = schedule.plan(context, rows)
     costs = list(schedule.costs(chunks))
-    with tqdm.tqdm(
-        total=sum(costs),
-        bar_format="{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}",
-        mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 15,
-        miniters=0,
-        smoothing=0,
-        disable=not (leads and chunks),
-    ) as bar:
+    with _progress_bar(sum(costs), shown=bool(writer and chunks)) as bar:
         for chunk, cost in zip(chunks, costs, strict=True):
-            jobs, cell = chunk.jobs, chunk.jobs[0].cell
+            jobs = chunk.jobs
+            cell = jobs[0].cell
             if chunk.log == "results" and cell.task == "network":
                 jobs = [job._replace(rate=rate_of(job.cell)) for job in jobs if rate_of(job.cell)]
             stage = "rate search" if chunk.log == "tuning" else cell.task
             bar.set_postfix_str(f"{stage}, {cell.bits or 'no'} bits", refresh=False)
             found = chunk.runner.run(jobs, chunk.width) if jobs else []
-            new = [Row(job.cell, job.repetition, v) for job, v in zip(jobs, found, strict=True)]
-            rows[chunk.log] += new
-            if leads:
-                logs[chunk.log].append(new)
+            new_rows = [
+                Row(job.cell, job.repetition, values)
+                for job, values in zip(jobs, found, strict=True)
+            ]
+            rows[chunk.log] += new_rows
+            if writer:
+                writer.append(chunk.log, new_rows)
             bar.update(cost)
 
 
-@contextlib.contextmanager
-def _compilation_cache() -> Iterator[None]:
-    """Keeps compiled programs in the user's cache, unless JAX was already told where."""
-    settings = {}
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        folder = files.cache_dir() / "xla"
-        try:
-            os.makedirs(folder, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            settings = {
-                "jax_compilation_cache_dir": str(folder),
-                "jax_persistent_cache_min_compile_time_secs": 0.05,
-            }
-        except OSError as error:
-            warnings.warn(f"sh_jax: cannot use the cache {folder} ({error}).", stacklevel=2)
-    before = {name: jax.config.values[name] for name in settings}
-    try:
-        _configure(settings)
-        yield
-    finally:
-        _configure(before)
-
-
-def _configure(settings: dict[str, Any]) -> None:
-    for name, value in settings.items():
-        jax.config.update(name, value)
-    compilation_cache.reset_cache()  # JAX reads the settings only once.
+def _progress_bar(total: int, shown: bool) -> tqdm.tqdm:
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules  # Else it goes to a log file.
+    return tqdm.tqdm(
+        total=total,
+        bar_format="{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left{postfix}",
+        mininterval=0.2 if watched else 15,
+        miniters=0,
+        smoothing=0,
+        disable=not shown,
+    )

@@ -8,14 +8,25 @@ import time
 import pytest
 
 from sh_jax.experiments import run_sweep
+from sh_jax.matrices import registry
 from tests.helpers import ROOT, free_address
+
+OWN_FAMILY = """
+import jax, sh_jax as sh
+def signs(key, shape):
+    values = jax.random.rademacher(key, shape, "float32")
+    return sh.matrices.from_function(lambda values, x: x @ values.T, values, shape)
+sh.matrices.register("signs", signs)
+"""
 
 
 @pytest.fixture
-def start(config, tmp_path):
-    config.update(repetitions=200, baselines=False, epochs=40)
+def start(config, tmp_path, monkeypatch):
+    config.update(matrices=("circulant", "signs"), repetitions=200, baselines=False, epochs=40)
+    monkeypatch.setattr(registry, "_registered", {})
+    exec(OWN_FAMILY, {"__name__": __name__})
     (tmp_path / "c.py").write_text(
-        "from ml_collections import ConfigDict\n"
+        f"{OWN_FAMILY}from ml_collections import ConfigDict\n"
         f"def get_config(): return ConfigDict({config.to_dict()!r})"
     )
     started = []
@@ -91,7 +102,7 @@ def test_one_device_stopped_killed_and_resumed(start, wait_for_progress, check_r
     check_results()
 
 
-def test_two_processes_of_which_one_is_killed(start, wait_for_progress, check_results):
+def test_two_processes_stopped_killed_and_resumed(start, wait_for_progress, check_results):
     def pair():
         address = free_address()
         return [
@@ -99,10 +110,13 @@ def test_two_processes_of_which_one_is_killed(start, wait_for_progress, check_re
             for i in range(2)
         ]
 
-    for victim in (1, 0):
+    # A scheduler's SIGTERM, which JAX would keep for its preemption service; then a crash.
+    for victim, number, status in ((1, signal.SIGTERM, 130), (0, signal.SIGKILL, -9)):
         processes = pair()
         wait_for_progress(processes[0])
-        processes[victim].kill()
+        processes[victim].send_signal(number)
+        processes[victim].communicate(timeout=120)
+        assert processes[victim].returncode == status
         processes[1 - victim].communicate(timeout=120)
         assert processes[1 - victim].returncode != 0
     processes = pair()

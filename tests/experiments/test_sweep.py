@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import sh_jax as sh
-from sh_jax.experiments import default_config, manifest, run_sweep, schedule
+from sh_jax.experiments import default_config, run_sweep, schedule
+from sh_jax.experiments.lock import Lock
 from tests.helpers import blobs
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -106,7 +107,7 @@ def test_a_workdir_refuses_what_would_spoil_it(config, tmp_path):
     ):
         with pytest.raises(sh.InputError, match=cause):
             run_sweep(config.to_dict() | change, workdir)
-    with manifest.locked(workdir), pytest.raises(sh.InputError, match="Another sweep"):
+    with Lock(workdir).held(), pytest.raises(sh.InputError, match="Another sweep"):
         run_sweep(config, workdir)
     assert before == {path: path.read_bytes() for path in before}
     (workdir / "results.csv").write_bytes(before[workdir / "results.csv"] + b"knn,random\n")
