@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sh_jax.errors import InputError
     from sh_jax.hashing import Hasher, make_hasher
     from sh_jax.kernels.dispatch import native_available
+    from sh_jax.kernels.threads import set_threads
     from sh_jax.matrices.hadamard import hadamard
     from sh_jax.search.index import Index
     from sh_jax.search.nearest import Neighbors, nearest
@@ -36,6 +37,7 @@ __all__ = [
     "native_available",
     "nearest",
     "save",
+    "set_threads",
     "theory",
 ]
 
@@ -53,6 +55,7 @@ _HOMES = {
     "native_available": "kernels.dispatch",
     "nearest": "search.nearest",
     "save": "storage",
+    "set_threads": "kernels.threads",
 }
 
 

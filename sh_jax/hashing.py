@@ -1,11 +1,16 @@
-"""The hashing pipelines: x -> phi(P·D·x), or phi(P·D·H·R·x)."""
+"""The hashing pipelines of Choromanska et al., "Binary embeddings with structured hashed
+projections" (ICML 2016): x -> phi(P·D·x), or phi(P·D·H·R·x).
+
+P is a matrix from `sh_jax.matrices`, D and R are diagonals of random signs, H is the Hadamard
+transform, and phi is the sign unless another function is given. Two vectors at an angle theta then
+differ in about theta / pi of their bits.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,11 +18,11 @@ from sh_jax import checks, limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError, InputTypeError, unknown
 from sh_jax.kernels import dispatch, host
-from sh_jax.kernels.flat import STATIC, Flat
+from sh_jax.kernels.flat import STATIC
 from sh_jax.kernels.hadamard import hadamard
-from sh_jax.kernels.scan import signs_of
+from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.matrices import Matrix, registry
-from sh_jax.matrices.base import draw_signs
+from sh_jax.matrices.base import LinearMap, draw_signs
 from sh_jax.matrices.function import without_key_type
 from sh_jax.matrices.registry import Options
 from sh_jax.matrices.unstructured import from_array
@@ -28,7 +33,7 @@ PIPELINES = ("short", "extended", "bare")
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Hasher:
+class Hasher(LinearMap):
     """A drawn map from vectors to bits: an immutable pytree. `make_hasher` makes one.
 
     It computes in float32, and checks shapes and types but not values.
@@ -77,19 +82,26 @@ class Hasher:
         self, x: ArrayLike, phi: Callable[[jax.Array], jax.Array] | None = None
     ) -> jax.Array:
         """(..., dim) -> (..., bits): `phi(project(x))`; by default +1 where it is >= 0, else -1."""
-        return _unpack(self.encode(x), self.bits) if phi is None else phi(self.project(x))
+        if phi is not None:
+            return phi(self.project(x))
+        vectors = checks.as_vectors("x", x, self.dim)
+        on_device = functools.partial(_run, self, packed=True)
+        return host.map_signs(on_device, vectors, self.bits, on_host=self.host_projection)
 
     def dense(self) -> jax.Array:
         """The whole linear map, as (bits, dim) float32."""
         entries = self.matrix.dense()
-        entries = entries if self._signs is None else entries * self._signs
-        return entries if self._mix is None else hadamard(entries)[:, : self.dim] * self._mix
+        if self._signs is not None:
+            entries = entries * self._signs
+        if self._mix is not None:
+            entries = hadamard(entries)[:, : self.dim] * self._mix
+        return entries
 
     def same_map(self, other: "Hasher") -> bool:
         """Whether both have the same settings and drawn values, and so give the same codes."""
-        own_leaves, own_structure = jax.tree.flatten(self)
-        other_leaves, other_structure = jax.tree.flatten(other)
-        return own_structure == other_structure and all(map(_equal, own_leaves, other_leaves))
+        if jax.tree.structure(self) != jax.tree.structure(other):  # type: ignore[operator]
+            return False
+        return all(map(_equal, jax.tree.leaves(self), jax.tree.leaves(other)))
 
     def __repr__(self) -> str:
         return (
@@ -98,20 +110,19 @@ class Hasher:
         )
 
     def _map(self, x: ArrayLike, packed: bool) -> jax.Array:
-        function = functools.partial(_run, self, packed=packed)
-        return host.map_vectors(function, checks.as_vectors("x", x, self.dim), signs_only=packed)
+        vectors = checks.as_vectors("x", x, self.dim)
+        on_device = functools.partial(_run, self, packed=packed)
+        return host.map_vectors(on_device, vectors, signs_only=packed, on_host=self.host_projection)
+
+    def _prepare(self) -> HostProjection | None:
+        return self.matrix.prepare_on_host(self._signs, self._mix)
 
 
 @dispatch.compiled("packed")
-def _run(hasher: Hasher, x: Array | Flat, packed: bool) -> jax.Array:
+def _run(hasher: Hasher, x: Array, packed: bool) -> jax.Array:
     if hasher.is_batch:
         raise InputError("This is a batch of hashers; apply it under jax.vmap.")
     return hasher.matrix.multiply(x, hasher.column_signs, hasher.mix_signs, packed)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _unpack(codes: jax.Array, bits: int) -> jax.Array:
-    return signs_of(codes)[..., :bits].astype(jnp.float32)
 
 
 def _equal(first: jax.Array, second: jax.Array) -> bool:
@@ -144,7 +155,11 @@ def make_hasher(
         pipeline: "short" is P·D·x. "extended" is P·D·H·R·x, with x padded by zeros to a power of
             two, which is then P's width. "bare" is P·x, for ablations.
         **options: the family's options.
+
+    >>> make_hasher(jax.random.key(0), dim=100, bits=16, matrix="bin_circ", block=2)
+    Hasher(dim=100, bits=16, matrix='bin_circ', pipeline='short')
     """
+    dispatch.check_not_forked()
     matrix_key, signs_key, mix_key = jax.random.split(checks.as_key(key), 3)
     dim = checks.as_int("dim", dim, high=limits.DIMENSION)
     shape = (checks.as_int("bits", bits, high=limits.BITS), width_of(dim, pipeline))

@@ -23,11 +23,15 @@ every_pipeline = pytest.mark.parametrize("pipeline", ["short", "extended"])
 def drawn(family, n, k, pipeline):
     """A hasher, and P·D·H·R multiplied out in float64."""
     hasher = hasher_for(jax.random.key(n), family, n, k, pipeline)
-    whole = np.asarray(hasher.matrix.dense(), np.float64) * np.asarray(hasher._signs)
+    whole = np.asarray(hasher.matrix.dense(), np.float64) * np.asarray(hasher.column_signs)
     if pipeline == "extended":
         width = whole.shape[1]
         assert n <= width < 2 * n
-        whole = (whole @ scipy.linalg.hadamard(width))[:, :n] * np.asarray(hasher._mix) / width**0.5
+        whole = (
+            (whole @ scipy.linalg.hadamard(width))[:, :n]
+            * np.asarray(hasher.mix_signs)
+            / width**0.5
+        )
     return hasher, whole
 
 
@@ -44,6 +48,13 @@ def test_matches_float64_dense(body, family, pipeline, n, k):
     assert_codes_match(codes, x @ whole.T)
     np.testing.assert_array_equal(codes, np.packbits(np.asarray(projection) >= 0, axis=-1))
     np.testing.assert_array_equal(signs, np.where(np.asarray(projection) >= 0, 1, -1))
+
+
+@every_family
+@every_pipeline
+def test_numpy_input_gives_the_very_values_of_jax_input(family, pipeline):
+    (hasher, _), x = drawn(family, 96, 96, pipeline), gaussian(4, 96)
+    np.testing.assert_array_equal(hasher.host_projection().project(x), hasher.project(jnp.array(x)))
 
 
 @every_family

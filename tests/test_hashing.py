@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -164,6 +166,36 @@ def test_a_drawn_matrix(key):
     )
     with pytest.raises(sh.InputError, match=r"\(5, 6\), got \(5, 8\)"):
         sh.make_hasher(key, 6, 5, matrix)
+
+
+def test_the_host_projection_stays_out_of_trees_traces_and_pickles(key):
+    hasher, x = sh.make_hasher(key, 96, 200, "bin_circ", "extended"), gaussian(3, 96)
+    before = pickle.dumps(hasher)
+    first_used_under_jit = jax.jit(lambda: hasher.project(x))()
+    assert hasher.host_projection() is hasher.host_projection() is not None
+    assert pickle.dumps(hasher) == before
+    np.testing.assert_array_equal(hasher.project(x), first_used_under_jit)
+    doubled = jax.tree.map(lambda leaf: 2 * leaf if leaf.dtype == np.float32 else leaf, hasher)
+    np.testing.assert_array_equal(doubled.project(x), 2 * first_used_under_jit)
+    assert jax.jit(sh.Hasher.host_projection)(hasher) is None
+
+
+def test_a_forked_worker_loads_a_hasher_and_hashes(key, tmp_path):
+    for number, matrix in enumerate(["toeplitz", "bin_perm", "random"]):
+        sh.save(tmp_path / str(number), sh.make_hasher(key, 600, 600, matrix, "extended"))
+    code = """
+import os, signal, sys, jax, numpy as np, sh_jax as sh
+def codes():
+    hashers = [sh.load(f"{sys.argv[1]}/{number}") for number in range(3)]
+    return [np.asarray(hasher.encode(np.arange(600.0))) for hasher in hashers]
+wanted = codes()
+jax.clear_caches()
+if not os.fork():
+    signal.alarm(200)
+    os._exit(int(not np.array_equal(codes(), wanted)))
+print(os.wait()[1])
+"""
+    assert python(code, tmp_path).stdout.strip() == "0"
 
 
 def test_x64_mode_gives_the_same_results():

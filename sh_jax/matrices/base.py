@@ -15,7 +15,8 @@ from sh_jax import checks, limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError
 from sh_jax.kernels import dispatch, host
-from sh_jax.kernels.flat import STATIC, Flat
+from sh_jax.kernels.flat import STATIC
+from sh_jax.kernels.host_projection import HostProjection
 
 
 class Parts(NamedTuple):
@@ -25,8 +26,37 @@ class Parts(NamedTuple):
     arrays: Mapping[str, np.ndarray]
 
 
+class LinearMap(abc.ABC):
+    """What matrices and hashers share: each is a pytree that the host can also apply by itself."""
+
+    @property
+    @abc.abstractmethod
+    def is_batch(self) -> bool:
+        """Whether this is a stack of them, as `jax.vmap` over keys returns."""
+
+    def host_projection(self) -> HostProjection | None:
+        """The same map from NumPy to NumPy, which calls no JAX. It is prepared once.
+
+        None without the native kernels, for a matrix given by a function, for a batch, and for
+        values that are being traced.
+        """
+        return self._host_projection if dispatch.use_native() else None
+
+    # Not a field, so it is no part of the pytree, and a copy with other leaves starts without it.
+    @functools.cached_property
+    def _host_projection(self) -> HostProjection | None:
+        return None if self.is_batch or is_traced(self) else self._prepare()
+
+    @abc.abstractmethod
+    def _prepare(self) -> HostProjection | None:
+        """The body of `host_projection`."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_host_projection"}
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Matrix(abc.ABC):
+class Matrix(LinearMap):
     """A drawn (k, n) matrix: an immutable pytree whose leaves are the drawn values.
 
     The families in `sh_jax.matrices` make one, and so does `from_function`.
@@ -45,7 +75,8 @@ class Matrix(abc.ABC):
     def apply(self, x: ArrayLike) -> jax.Array:
         """(..., n) -> (..., k) float32, equal to `x @ dense().T`."""
         vectors = checks.as_vectors("x", x, self.shape[1])
-        return host.map_vectors(functools.partial(_apply, self), vectors, signs_only=False)
+        on_device = functools.partial(_apply, self)
+        return host.map_vectors(on_device, vectors, signs_only=False, on_host=self.host_projection)
 
     def dense(self) -> jax.Array:
         """The (k, n) float32 entries."""
@@ -62,15 +93,8 @@ class Matrix(abc.ABC):
         """How many drawn numbers it holds, apart from any that only put them in order."""
         return sum(leaf.size for leaf in jax.tree.leaves(self))
 
-    @property
     @abc.abstractmethod
-    def is_batch(self) -> bool:
-        """Whether this is a stack of matrices, as `jax.vmap` over keys returns."""
-
-    @abc.abstractmethod
-    def multiply(
-        self, x: Array | Flat, signs: Array | None, mix: Array | None, packed: bool
-    ) -> jax.Array:
+    def multiply(self, x: Array, signs: Array | None, mix: Array | None, packed: bool) -> jax.Array:
         """A whole pipeline P·D·H·R·x with this matrix as P, unchecked and for use under jit.
 
         Args:
@@ -80,6 +104,10 @@ class Matrix(abc.ABC):
             packed: whether to return the signs' bits in place of the values.
         """
 
+    def prepare_on_host(self, signs: Array | None, mix: Array | None) -> HostProjection | None:
+        """The pipeline of `multiply` on the native kernels, if they can do it. Compiles nothing."""
+        return None
+
     @abc.abstractmethod
     def to_parts(self) -> Parts:
         """Everything that it holds. The names are part of the saved format."""
@@ -88,12 +116,15 @@ class Matrix(abc.ABC):
     def _entries(self) -> jax.Array:
         """The body of `dense`."""
 
+    def _prepare(self) -> HostProjection | None:
+        return self.prepare_on_host(signs=None, mix=None)
+
     def __repr__(self) -> str:
         return f"Matrix({self.family}, shape={self.shape})"
 
 
 @dispatch.compiled()
-def _apply(matrix: Matrix, x: Array | Flat) -> jax.Array:
+def _apply(matrix: Matrix, x: Array) -> jax.Array:
     _check_single(matrix)
     return matrix.multiply(x, signs=None, mix=None, packed=False)
 

@@ -7,7 +7,7 @@ function whenever a cell runs. Python calls all of these different.
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType
 
 import jax
@@ -52,8 +52,8 @@ class _Identity:
         return id(self.value)
 
 
-def _contents(value: object, enclosing: tuple[object, ...]) -> Hashable:
-    """What `value` holds now. `enclosing` are those on the way to it, which it may refer to."""
+def _contents(value: object, enclosing: tuple[object, ...]) -> object:
+    """What `value` holds now, in hashable form. It may refer back to those `enclosing` it."""
     for depth, outer in enumerate(enclosing):
         if value is outer:
             return depth
@@ -72,7 +72,7 @@ def _contents(value: object, enclosing: tuple[object, ...]) -> Hashable:
     return type(value), *(_contents(part, (*enclosing, value)) for part in parts)
 
 
-def _leaf_contents(value: object) -> Hashable:
+def _leaf_contents(value: object) -> object:
     try:
         if isinstance(value, np.ndarray | jax.Array):
             array = np.asarray(value)

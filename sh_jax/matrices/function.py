@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
@@ -12,7 +13,7 @@ import numpy as np
 from sh_jax import limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError, InputTypeError
-from sh_jax.kernels.flat import STATIC, Flat
+from sh_jax.kernels.flat import STATIC
 from sh_jax.kernels.hadamard import hadamard
 from sh_jax.kernels.project import rescale
 from sh_jax.matrices.base import Matrix, Parts, as_shape, is_traced
@@ -42,11 +43,8 @@ class FunctionMatrix(Matrix):
     def is_batch(self) -> bool:
         return tuple(leaf.ndim for leaf in self._leaves) != self._ranks
 
-    def multiply(
-        self, x: Array | Flat, signs: Array | None, mix: Array | None, packed: bool
-    ) -> jax.Array:
-        flat = Flat.of(x)
-        rows = jnp.asarray(flat.rows())
+    def multiply(self, x: Array, signs: Array | None, mix: Array | None, packed: bool) -> jax.Array:
+        rows = jnp.reshape(x, (math.prod(x.shape[:-1]), x.shape[-1]))
         if packed:
             rows = rescale(rows if rows.dtype == jnp.float64 else rows.astype(jnp.float32))
         rows = rows.astype(jnp.float32)
@@ -58,7 +56,7 @@ class FunctionMatrix(Matrix):
         y = self._times(rows)
         if packed:
             y = jnp.packbits(y >= 0, axis=-1)
-        return y.reshape(*flat.shape[:-1], y.shape[-1])
+        return y.reshape(*x.shape[:-1], y.shape[-1])
 
     def to_parts(self) -> Parts:
         """The values as bytes, since they may have any type. The function is no part of it."""

@@ -27,6 +27,8 @@ def hadamard(x: ArrayLike) -> jax.Array:
             f"{vectors.shape}. Pad it with zeros to {padded}, as pipeline='extended' does."
         )
     checks.as_int("The length of x", n, high=limits.DIMENSION)
-    if not isinstance(vectors, jax.Array):
-        vectors = host.to_float32(vectors, may_rescale=False)
-    return kernel.hadamard(vectors)
+    if isinstance(vectors, jax.Array):
+        return kernel.hadamard(vectors)
+    on_device = jax.device_put(host.to_float32(vectors, may_rescale=False))
+    # JAX may share the caller's memory, which must not change before the result is there.
+    return jax.block_until_ready(kernel.hadamard(on_device))

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 from types import ModuleType
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 
 from sh_jax import checks
 from sh_jax.checks import Array
-from sh_jax.kernels.flat import Flat
+from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.kernels.operators import Operator
 from sh_jax.kernels.project import project
 from sh_jax.matrices.base import Matrix, Parts, as_shape, draw_signs
@@ -63,11 +63,14 @@ class Pooled(Matrix):
         pool_starts = rows // operator.rows_per_pool * self._values.shape[1]
         return (pool_starts[:, None] + columns)[..., None]
 
-    def multiply(
-        self, x: Array | Flat, signs: Array | None, mix: Array | None, packed: bool
-    ) -> jax.Array:
+    def multiply(self, x: Array, signs: Array | None, mix: Array | None, packed: bool) -> jax.Array:
         float_mix = None if mix is None else jnp.asarray(mix, jnp.float32)
         return project(x, self.operator(), self.pool_signs(signs), float_mix, packed)
+
+    def prepare_on_host(self, signs: Array | None, mix: Array | None) -> HostProjection:
+        matrix, signs, mix = jax.tree.map(np.asarray, (self, signs, mix))
+        dim = self.shape[1] if mix is None else len(mix)
+        return HostProjection(matrix.operator(), matrix.pool_signs(signs), mix, dim)
 
     def to_parts(self) -> Parts:
         fields, arrays = {}, {}
@@ -85,7 +88,7 @@ class Pooled(Matrix):
     def from_parts(cls, parts: Parts) -> Self:
         """What `to_parts` was called on, with NumPy leaves; InputError if the parts do not fit."""
         fields = {**parts.fields, "shape": as_shape(parts.fields["shape"])}
-        arguments = {}
+        arguments: dict[str, Any] = {}
         for field in dataclasses.fields(cls):
             source = fields if field.metadata.get("static") else parts.arrays
             arguments[field.name] = source[field.name.lstrip("_")]

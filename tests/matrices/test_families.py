@@ -23,7 +23,7 @@ FORMULAS = [
 @pytest.mark.parametrize(("k", "n"), [(3, 1), (10, 37), (29, 6), (64, 64)])
 def test_entries_follow_the_formula(key, family, options, formula, k, n):
     matrix = matrices.FAMILIES[family](key, (k, n), repeat_rows=True, **options)
-    (g,) = np.asarray(matrix._values)
+    (g,) = np.asarray(matrix.pools)
     np.testing.assert_array_equal(matrix.dense(), g[formula(*np.indices((k, n)), k, n)])
 
 
@@ -41,7 +41,7 @@ def test_bin_perm_rows_are_orders_of_the_blocks(key, n, block):
 def test_psi_regular_sums_its_sets(key):
     sets = [[{0, 1}, {2, 5}], [[3], [0]], [1, 4]]
     matrix = matrices.psi_regular(key, (3, 2), sets)
-    (g,) = np.asarray(matrix._values)
+    (g,) = np.asarray(matrix.pools)
     np.testing.assert_allclose(matrix.dense(), [[g[0] + g[1], g[2] + g[5]], g[[3, 0]], g[[1, 4]]])
 
 

@@ -120,7 +120,7 @@ def test_a_family_gets_only_the_options_that_it_accepts(key):
     offer = {"repeat_rows": True}
     taking = [name for name in registry.names() if registry.accepted_options(name, offer)]
     assert taking == [*sh.matrices.FAMILIES, "bin_circ8", "any"]
-    with pytest.raises(sh.InputError, match="option 'round'. Did you mean 'rounds'"):
+    with pytest.raises(sh.InputError, match=r"option 'round'\. Did you mean 'rounds'"):
         sh.make_hasher(key, 8, 8, "spinner", round=2)
     with pytest.raises(sh.InputError, match="'none' takes no options"):
         sh.make_hasher(key, 8, 8, "none", block=2)
