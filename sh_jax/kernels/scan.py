@@ -26,6 +26,7 @@ __all__ = [
     "hamming_scan",
     "quantise",
     "signs_of",
+    "weighted_scan",
 ]
 
 _GROUP = 32  # Weights whose magnitudes share one byte in the native kernel.
@@ -66,6 +67,14 @@ def hamming_scan(queries: jax.Array, corpus: Corpus, top: int) -> Found:
 
 def asymmetric_scan(projections: jax.Array, corpus: Corpus, top: int) -> Found:
     """Scores (queries, bits) floats by `offset - scale * <projection, signs>`, after `quantise`."""
+    return weighted_scan(*quantise(projections), corpus, top)
+
+
+def weighted_scan(weights: Array, steps: Array, corpus: Corpus, top: int) -> Found:
+    """Scores by `offset - scale * step * <weights, signs>`.
+
+    `weights` is (queries, 8 * bytes) int8, and `steps` is (queries,) float32.
+    """
 
     def native(weights: jax.Array, steps: jax.Array, corpus: Corpus) -> Found:
         return _native(weights, steps, corpus, top, jnp.float32)
@@ -82,7 +91,7 @@ def asymmetric_scan(projections: jax.Array, corpus: Corpus, top: int) -> Found:
             values_per_row=8 * codes.shape[1],
         )
 
-    return dispatch.choose(*quantise(projections), corpus, native=native, xla=xla)
+    return dispatch.choose(weights, steps, corpus, native=native, xla=xla)
 
 
 def quantise(projections: jax.Array) -> tuple[jax.Array, jax.Array]:
