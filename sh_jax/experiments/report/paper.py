@@ -1,0 +1,27 @@
+"""The errors on MNIST that the paper reports, in percent."""
+
+import csv
+import functools
+import importlib.resources
+from collections.abc import Mapping
+from typing import NamedTuple
+
+# Without hashing, by task and split.
+BASELINES = {("network", "test"): 1.7, ("network", "train"): 0.0, ("knn", "test"): 4.5}
+
+
+class PaperValue(NamedTuple):
+    """One entry of its tables."""
+
+    mean: float
+    std: float
+
+
+@functools.cache
+def paper_values() -> Mapping[tuple[str, str, str, int], PaperValue]:
+    """Its three error tables, by (task, split, matrix, bits)."""
+    text = importlib.resources.files(__package__).joinpath("paper.csv").read_text()
+    return {
+        (task, split, matrix, int(bits)): PaperValue(float(mean), float(std))
+        for task, split, matrix, bits, mean, std in csv.reader(text.splitlines()[1:])
+    }
