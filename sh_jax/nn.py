@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sh_jax import checks
 from sh_jax.errors import InputError
 from sh_jax.hashing import DEFAULT_MATRIX, Hasher, make_hasher
+from sh_jax.matrices import Matrix
 
 __all__ = ["HashLayer"]
 
@@ -77,7 +78,8 @@ class HashLayer(flax.linen.Module):
     def _slots(self, hasher: Hasher) -> tuple[dict[str, jax.Array], jax.tree_util.PyTreeDef]:
         """A hasher's leaves by their names in a checkpoint, where those that are None count too."""
         leaves, structure = jax.tree.flatten(hasher, is_leaf=lambda leaf: leaf is None)
-        prefix = f"{self.matrix}_{self.pipeline}"
+        matrix = self.matrix if isinstance(self.matrix, str | Matrix) else hasher.matrix.family
+        prefix = f"{matrix}_{self.pipeline}"
         return {f"{prefix}_{number}": leaf for number, leaf in enumerate(leaves)}, structure
 
 

@@ -109,12 +109,12 @@ class Model(nnx.Module):
         self.head = nnx.Linear(8, 1, rngs=rngs)
 
     def __call__(self, x):
-        return self.head(self.hasher.get_value()(x))
+        return self.head(self.hasher(x))
 
 
 def test_a_hasher_in_an_nnx_model_is_frozen_and_checkpointed(tmp_path):
     model, x = Model(nnx.Rngs(0)), gaussian(30, 10)
-    codes, before = model.hasher.get_value().encode(x), model(x)
+    codes, before = model.hasher.encode(x), model(x)
     optimizer = nnx.Optimizer(model, optax.sgd(0.1), wrt=nnx.Param)
 
     @nnx.jit
@@ -123,7 +123,7 @@ def test_a_hasher_in_an_nnx_model_is_frozen_and_checkpointed(tmp_path):
 
     step(model, optimizer)
     assert np.square(model(x)).mean() < np.square(before).mean()
-    np.testing.assert_array_equal(model.hasher.get_value().encode(x), codes)
+    np.testing.assert_array_equal(model.hasher.encode(x), codes)
 
     other = Model(nnx.Rngs(1))
     nnx.update(other, through_orbax(nnx.state(model), tmp_path))

@@ -118,24 +118,23 @@ def specimen(name: str, shape: tuple[int, int], options: Options) -> Matrix:
     """The family's matrix for a fixed key, after a check that it is fit for an experiment."""
     key = jax.random.key(0, impl="threefry2x32")
     try:
-        # Two functions, so that JAX runs the family twice.
-        first = jax.jit(lambda key: draw(name, key, shape, options))(key)
-        second = jax.jit(lambda key: draw(name, key, shape, options))(key)
+        jax.eval_shape(lambda key: draw(name, key, shape, options), key)
     except jax.errors.JAXTypeError as error:
         cause = str(error).splitlines()[0]
         raise InputError(
             f"The family {name!r} must work under jax.jit, so it has to draw with jax.random and "
             f"compute with jax.numpy. {cause}"
         ) from error
-    found = fingerprint(first)
+    matrix = draw(name, key, shape, options)
+    found = fingerprint(matrix)
     if not np.isfinite(found).all():
         raise InputError(f"The family {name!r} drew a {shape} matrix with NaN or infinite entries.")
-    if not same_fingerprint(found, fingerprint(second)):
+    if not same_fingerprint(found, fingerprint(draw(name, key, shape, options))):
         raise InputError(
             f"The family {name!r} drew two different matrices from one key. Take all of its "
             "randomness from the key, with jax.random."
         )
-    return first
+    return matrix
 
 
 def _find(name: str) -> Family:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from unittest import mock
 
 import jax
 import numpy as np
@@ -33,12 +34,6 @@ def spinner_entries(matrix):
 
 @contextlib.contextmanager
 def registered(**families):
-    """Registers families, and afterwards forgets every one that was not there before."""
-    before = registry.names()
-    try:
-        for name, family in families.items():
-            sh.matrices.register(name, family)
+    """Makes these the only registered families for a while."""
+    with mock.patch.object(registry, "_registered", families):
         yield
-    finally:
-        for name in set(registry.names()) - set(before):
-            registry.unregister(name)

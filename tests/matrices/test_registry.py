@@ -13,7 +13,7 @@ from sh_jax.matrices import from_function, register, registry
 from sh_jax.matrices.fingerprint import fingerprint, same_fingerprint
 from sh_jax.storage import container, hashers
 from tests.helpers import gaussian
-from tests.matrices.own import spinner, spinner_entries
+from tests.matrices.own import registered, spinner, spinner_entries
 
 BIN_CIRC8 = functools.partial(sh.matrices.bin_circ, block=8)
 CELL = """
@@ -26,9 +26,9 @@ register("nameless", lambda key, shape: jnp.ones(shape))
 
 
 @pytest.fixture(autouse=True)
-def families(monkeypatch):
-    """A registry of each test's own, which spares the suite's compiled programs."""
-    monkeypatch.setattr(registry, "_registered", {"spinner": spinner, "bin_circ8": BIN_CIRC8})
+def families():
+    with registered(spinner=spinner, bin_circ8=BIN_CIRC8):
+        yield
 
 
 def test_a_name_works_in_hashers_and_indexes(key):
@@ -202,7 +202,7 @@ def test_an_index_round_trips(key, tmp_path):
     np.testing.assert_array_equal(sh.load(tmp_path / "i.shj").search(x, 3), index.search(x, 3))
 
 
-def test_loading_needs_the_same_function_and_no_more(key, tmp_path, monkeypatch):
+def test_loading_needs_the_same_function_and_no_more(key, tmp_path):
     def unmixed(key, shape):
         signs = jax.random.rademacher(key, (3, shape[1]), "float32")
         return from_function(lambda signs, x: (x * signs[0])[..., : shape[0]], signs, shape)
@@ -210,13 +210,12 @@ def test_loading_needs_the_same_function_and_no_more(key, tmp_path, monkeypatch)
     for name in ("spinner", "bin_circ8"):
         sh.save(tmp_path / name, sh.make_hasher(key, 16, 4, name))
     for other in (unmixed, functools.partial(spinner, rounds=2), sh.matrices.circulant):
-        monkeypatch.setattr(registry, "_registered", {"spinner": other})
-        with pytest.raises(sh.InputError, match="not the one that it was saved with"):
+        with registered(spinner=other), pytest.raises(sh.InputError, match="not the one that it"):
             sh.load(tmp_path / "spinner")
-    monkeypatch.setattr(registry, "_registered", {})
-    with pytest.raises(sh.InputError, match=r"register\('spinner', \.\.\.\) before loading"):
-        sh.load(tmp_path / "spinner")
-    assert sh.load(tmp_path / "bin_circ8").matrix.family == "bin_circ8"
+    with registered():
+        with pytest.raises(sh.InputError, match=r"register\('spinner', \.\.\.\) before loading"):
+            sh.load(tmp_path / "spinner")
+        assert sh.load(tmp_path / "bin_circ8").matrix.family == "bin_circ8"
 
 
 def test_what_could_not_be_loaded_is_not_saved(tmp_path):

@@ -26,8 +26,7 @@ class Difference(NamedTuple):
 
     def exceeds(self, standard_errors: int = 1) -> bool:
         """Whether it is further from zero than this many standard errors."""
-        # Means of equal errors can differ by rounding, while their deviations are next to nothing.
-        return abs(self.value) > standard_errors * self.standard_error + 1e-9
+        return abs(self.value) > standard_errors * self.standard_error
 
     def chance(self, standard_errors: int = 1) -> float:
         """How often it would exceed them if the two matrices were equally good."""
@@ -48,7 +47,7 @@ class Comparison(NamedTuple):
     findings: list[str]  # One for each matrix.
 
 
-STARS_NOTE = f"* exceeds its standard error; ** exceeds {_CLEAR} of them."
+STARS_NOTE = "* exceeds its standard error; ** exceeds three of them."
 
 
 def differences(summary: Summary, cells: list[Cell], split: str) -> list[Difference]:
@@ -72,7 +71,7 @@ def compare(summary: Summary, cells: list[Cell], split: str) -> Comparison:
     by_chance, clear_by_chance = (sum(one.chance(level) for one in found) for level in (1, _CLEAR))
     headline = (
         f"Of {counted(len(found), 'difference')} from {REFERENCE}, {_exceed(beyond)} one standard "
-        f"error (*) and {_exceed(clear)} {_CLEAR} (**). Chance alone would give about "
+        f"error (*) and {_exceed(clear)} three (**). Chance alone would give about "
         f"{by_chance:.1f} and {clear_by_chance:.1f}."
     )
     findings = [
@@ -88,7 +87,10 @@ def _difference(cell: Cell, own: Errors, reference: Errors) -> Difference:
     variance = own_variance + reference_variance
     spread = own_variance**2 / (own.runs - 1) + reference_variance**2 / (reference.runs - 1)
     degrees_of_freedom = variance**2 / spread if spread else math.inf
-    return Difference(cell, own.mean - reference.mean, math.sqrt(variance), degrees_of_freedom)
+    # Where all errors are equal, both of these are rounding noise, which must count as zero.
+    value = round(own.mean - reference.mean, 9)
+    standard_error = round(math.sqrt(variance), 9)
+    return Difference(cell, value, standard_error, degrees_of_freedom)
 
 
 def _exceed(count: int) -> str:

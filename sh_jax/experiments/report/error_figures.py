@@ -126,7 +126,7 @@ def _legend(summary: Summary, measure: Measure, cells: list[Cell]) -> list[Line2
             handles.append(Line2D([], [], ls=_DASHES[name], color="grey", label=f"{name} pipeline"))
     if any(summary.paper_value(cell, measure.split) for cell in cells):
         hollow = Line2D([], [], color="black", marker="o", markersize=4, markerfacecolor="white")
-        hollow.set(linewidth=1, alpha=_PAPER_OPACITY, label="the paper")
+        hollow.set(linewidth=1, alpha=_PAPER_OPACITY, label="the paper (hollow)")
         handles.append(hollow)
     baseline = summary.baseline(measure)
     if baseline and baseline.runs:

@@ -145,13 +145,16 @@ def _repetitions_note(summary: Summary, split: str, cells: list[Cell]) -> str:
 
 
 def _difference_tables(summary: Summary, measure: Measure, cells: list[Cell]) -> Iterator[Table]:
-    texts = {
-        found.cell: f"{found.value:+.2f} ± {found.standard_error:.2f} {found.stars}".rstrip()
-        for found in comparison.differences(summary, cells, measure.split)
-    }
-    if not texts:
+    differences = comparison.differences(summary, cells, measure.split)
+    if not differences:
         return
-    pipeline, reference = cells[0].pipeline, comparison.REFERENCE
+    digits = 3 if any(0 < one.standard_error < 0.02 for one in differences) else 2
+    texts = {
+        one.cell: f"{one.value:+.{digits}f} ± {one.standard_error:.{digits}f}{one.stars}"
+        for one in differences
+    }
+    pipeline = cells[0].pipeline
+    reference = comparison.REFERENCE
     note = f"The difference of the means ± its standard error. {comparison.STARS_NOTE}"
     if measure.task == "network" and summary.rows["tuning"]:
         note += " The standard error leaves out the luck of each cell's learning-rate search."
