@@ -1,11 +1,9 @@
 // Hashing by plain multiplication, for dense matrices and for few rows. The matrix is laid out a
 // tile at a time with its column signs in it, and the inputs are read where they lie. Every sum
 // runs in one fixed order, so a vector's result is the same in any batch.
-#include <cmath>
-
 #include "denormals.h"
-#include "hadamard.h"
 #include "projection.h"
+#include "rows.h"
 
 namespace sh {
 namespace {
@@ -24,7 +22,7 @@ struct Plan : Tasks {
     tile_rows = std::clamp<int64_t>(kTileBytes / row_bytes / 8 * 8, 8, kMostTileRows);
     tile_rows = std::min(tile_rows, 8 * ceil_div(bits, 8));
     const int64_t blocks = std::clamp<int64_t>(kTaskBytes / (kInputs * row_bytes), 1, 128);
-    const int64_t scratch = (tile_rows + kInputs * (mix.item_bytes ? blocks : 1)) * row_bytes;
+    const int64_t scratch = (tile_rows + kInputs * (mixes() ? blocks : 1)) * row_bytes;
     divide(threads, kInputs, blocks, 0.5 * kInputs * vectors * (bits + 8), scratch);
   }
 };
@@ -76,23 +74,13 @@ void arrange_blocks(const float* pool, int64_t length, int64_t block, const Inde
   }
 }
 
-// Copies x, brought near 1 by an exact power of two if asked, so that its signs survive the sums.
-void copy_scaled(const float* x, int64_t length, bool rescale, float* to) {
-  int32_t largest = 0;
-  for (int64_t j = 0; rescale && j < length; ++j) {
-    largest = std::max(largest, load<int32_t>(x + j) & 0x7fffffff);
-  }
-  const int32_t inverse = (largest >> 23 ? std::max(254 - (largest >> 23), 1) : 127) << 23;
-  for (int64_t j = 0; j < length; ++j) to[j] = x[j] * load<float>(&inverse);
-}
-
 class Multiplier {
  public:
   explicit Multiplier(const Plan& plan)
       : p_(plan),
         tile_(p_.tile_rows * p_.vectors),
         row_(p_.vectors),
-        mixed_(p_.mix.item_bytes ? p_.task_rows * p_.vectors : 0) {}
+        mixed_(p_.mixes() ? p_.task_rows * p_.vectors : 0) {}
 
   void operator()(int64_t task) {
     const FlushDenormals as_in_xla;
@@ -100,7 +88,7 @@ class Multiplier {
     inputs_.clear();
     for (int64_t row = begin; row < end; ++row) {
       const float* x = p_.batch.row<float>(p_.x, group, row, p_.dim);
-      inputs_.push_back(p_.mix.item_bytes ? mix(group, x, row - begin) : x);
+      inputs_.push_back(p_.mixes() ? mix(group, x, row - begin) : x);
     }
     for (int64_t first = 0; first < p_.bits; first += p_.tile_rows) {
       const int64_t rows = std::min(p_.tile_rows, p_.bits - first);
@@ -108,7 +96,7 @@ class Multiplier {
       for (int64_t at = begin, count; at < end; at += count) {
         const float* const* inputs = &inputs_[at - begin];
         count = end - at >= kInputs ? kInputs : 1;
-        Prefetcher ahead = p_.mix.item_bytes ? Prefetcher{} : p_.ahead(group, at + count, kInputs);
+        Prefetcher ahead = p_.mixes() ? Prefetcher{} : p_.ahead(group, at + count, kInputs);
         count == 1 ? run<1>(inputs, rows, sums_[0], ahead)
                    : run<kInputs>(inputs, rows, sums_[0], ahead);
         for (int i = 0; i < count; ++i)
@@ -119,14 +107,13 @@ class Multiplier {
 
  private:
   const float* mix(int64_t group, const float* x, int64_t slot) {
-    F32* vectors = mixed_.floats() + slot * p_.vectors;
-    float* y = reinterpret_cast<float*>(vectors);
+    F32* mixed = mixed_.floats() + slot * p_.vectors;
     const float* signs = p_.batch.item<float>(p_.mix, group);
-    copy_scaled(x, p_.dim, p_.packed, y);
-    for (int64_t j = 0; j < p_.dim; ++j) y[j] *= signs[j];
-    std::fill(y + p_.dim, y + p_.vectors * kLanes, 0.0f);
-    hadamard_row(y, p_.width, vectors);
-    return y;
+    const Magnitudes seen = mix_row(x, signs, p_.dim, p_.width, mixed);
+    if (p_.packed && !seen.moderate()) {
+      mix_row(rescale_row(x, p_.dim, row_.floats()), signs, p_.dim, p_.width, mixed);
+    }
+    return reinterpret_cast<const float*>(mixed);
   }
 
   // The tile holds groups of kRows rows, interleaved vector by vector.
@@ -181,8 +168,7 @@ class Multiplier {
   void emit(const float* input, float* sums, uint8_t* result, int64_t first, int64_t rows) {
     if (!p_.packed) return (void)std::memcpy(result + 4 * first, sums, 4 * rows);
     if (pack(sums, rows, result + first / 8)) return;
-    float* scaled = reinterpret_cast<float*>(row_.floats());
-    copy_scaled(input, p_.width, true, scaled);
+    const float* scaled = rescale_row(input, p_.width, row_.floats());
     run<1>(&scaled, rows, sums, {});
     pack(sums, rows, result + first / 8);
   }

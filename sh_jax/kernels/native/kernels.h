@@ -25,9 +25,15 @@ struct Projection {
   int64_t rows, dim, width, length, bits, rows_per_pool, block;
   Method method;
   bool packed;
+
+  int64_t pools() const { return (bits + rows_per_pool - 1) / rows_per_pool; }
+  bool mixes() const { return mix.item_bytes > 0; }
 };
 
 void project(const Projection& problem, const Threads& threads);
+
+class LaneConvolution;
+class RowConvolution;
 
 // A projection whose matrix is made ready once, for many calls from any threads.
 class PreparedProjection {
@@ -39,6 +45,9 @@ class PreparedProjection {
 
  private:
   Projection problem_;
+  // Whichever suits the problem, if any.
+  std::shared_ptr<const LaneConvolution> by_lanes_;
+  std::shared_ptr<const RowConvolution> by_rows_;
 };
 
 // The orthonormal Hadamard transform of each row. The length is a power of two.

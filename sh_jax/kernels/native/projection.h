@@ -1,8 +1,9 @@
-// What the two ways of projecting share: how the rows are cut into tasks, and where they lie.
+// What the ways of projecting share: how the rows are cut into tasks, and where they lie.
 #pragma once
 
 #include <tuple>
 
+#include "denormals.h"
 #include "kernels.h"
 #include "simd.h"
 
@@ -37,6 +38,10 @@ struct Tasks : Projection {
     return {task / per_group, begin, std::min(begin + task_rows, batch.rows())};
   }
 
+  const float* input(int64_t group, int64_t row) const {
+    return batch.row<float>(x, group, row, dim);
+  }
+
   uint8_t* output(int64_t group, int64_t row) const {
     return batch.row<uint8_t>(result, group, row, packed ? ceil_div(bits, 8) : 4 * bits);
   }
@@ -51,6 +56,53 @@ struct Tasks : Projection {
   }
 };
 
+// The rows of one group, and the convolution that serves them.
+template <class Convolution>
+class Group {
+ public:
+  // Prepares the group's own convolution, unless one is given.
+  Group(const Tasks& tasks, int64_t index, const Convolution* prepared)
+      : index(index),
+        signs(tasks.batch.item<float>(tasks.signs, index)),
+        mix(tasks.mixes() ? tasks.batch.item<float>(tasks.mix, index) : nullptr),
+        convolution(prepared ? *prepared
+                             : own_.emplace(tasks, tasks.batch.item<float>(tasks.values, index),
+                                            tasks.batch.item<uint32_t>(tasks.starts, index))) {}
+
+ private:
+  std::optional<Convolution> own_;
+
+ public:
+  const int64_t index;
+  const float *signs, *mix;
+  const Convolution& convolution;
+};
+
+// A worker for run_tasks that makes a new Projector for each group that it meets.
+template <class Plan, class Projector>
+class ForEachGroup {
+ public:
+  explicit ForEachGroup(const Plan& plan) : plan_(plan) {}
+
+  void operator()(int64_t task) {
+    const FlushDenormals as_in_xla;
+    const auto [group, begin, end] = plan_.rows_of(task);
+    if (!projector_ || group != group_) projector_.emplace(plan_, group);
+    group_ = group;
+    projector_->run(begin, end);
+  }
+
+ private:
+  const Plan& plan_;
+  std::optional<Projector> projector_;
+  int64_t group_ = -1;
+};
+
+// A convolution is prepared for each call if none is given.
+void project_by_lanes(const Projection& problem, const LaneConvolution* prepared,
+                      const Threads& threads);
+void project_by_rows(const Projection& problem, const RowConvolution* prepared,
+                     const Threads& threads);
 void project_directly(const Projection& problem, const Threads& threads);
 
 }  // namespace sh

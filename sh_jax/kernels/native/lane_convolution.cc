@@ -1,0 +1,48 @@
+#include "lane_convolution.h"
+
+#include "denormals.h"
+
+namespace sh {
+
+// Tap d of the filter is the strip at -d, so that the window that starts at s is output -s.
+LaneConvolution::LaneConvolution(const Projection& problem, const float* strips,
+                                 const uint32_t* starts)
+    : fourier_(Fourier::of(problem.length, Layout::kRowPerLane)), places_(problem.bits) {
+  const FlushDenormals as_in_xla;
+  const int64_t length = problem.length;
+  const auto negated = [length](int64_t place) { return place ? length - place : 0; };
+  std::transform(starts, starts + problem.bits, places_.begin(), negated);
+  const Scratch panel(panel_vectors());
+  filters_.reserve(problem.pools() * fourier_.leaves().size() * kLeafVectors);
+  for (int64_t pool = 0; pool < problem.pools(); ++pool) {
+    const float* strip = strips + pool * length;
+    for (int64_t d = 0; d < length; ++d) panel.floats()[d] = F32{} + strip[negated(d)];
+    fourier_.to_leaves(panel.floats());
+    for (const Leaf& leaf : fourier_.leaves()) {
+      LeafValues z;
+      leaf.load(panel.floats(), z);
+      split<4>(z, leaf.twiddles);
+      for (const Complex& value : z) {
+        filters_.push_back({value.re[0] * leaf.weight, value.im[0] * leaf.weight});
+      }
+    }
+  }
+}
+
+void LaneConvolution::apply(F32* panel, int64_t pool, Prefetcher ahead) const {
+  const Twiddle* filter = &filters_[pool * fourier_.leaves().size() * kLeafVectors];
+  fourier_.to_leaves(panel);
+  for (const Leaf& leaf : fourier_.leaves()) {
+    ahead.fetch(sizeof(LeafValues) / 64);
+    LeafValues z;
+    leaf.load(panel, z);
+    split<4>(z, leaf.twiddles);
+    SH_UNROLL for (int v = 0; v < kLeafVectors; ++v) z[v] = z[v].times(filter[v]);
+    join<4>(z, leaf.twiddles);
+    leaf.store(z, panel);
+    filter += kLeafVectors;
+  }
+  fourier_.from_leaves(panel);
+}
+
+}  // namespace sh
