@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sh_jax import limits
-from sh_jax.errors import InputError, InputTypeError
+from sh_jax.errors import InputError, InputTypeError, shortened
 
 Array = jax.Array | np.ndarray
 
@@ -84,17 +84,60 @@ def as_array(name: str, value: Any) -> Array:
 
 
 def as_vectors(name: str, value: Any, dim: int | None = None) -> Array:
-    """Real vectors of shape (..., dim), in the type that they came in."""
-    x = as_array(name, value)
-    if x.dtype == object and all(isinstance(v, numbers.Real | np.bool_) for v in np.ravel(x)):
-        x = x.astype(np.float64)  # What a DataFrame with mixed or nullable columns gives.
-    if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise InputTypeError(f"{name} must hold real numbers (float, int or bool), got {x.dtype}.")
-    if x.dtype.kind == "m":
-        raise InputTypeError(f"{name} must hold real numbers, got the durations {x.dtype}.")
+    """Real vectors of shape (..., dim), in the type that they came in.
+
+    A table's column whose cells are vectors, such as `df["embedding"]`, gives (rows, dim).
+    """
+    is_plain = type(value) is np.ndarray and value.dtype.kind in "fiub"
+    x = value if is_plain else _as_reals(name, value, dim)
     if x.ndim == 0 or (dim is not None and x.shape[-1] != dim):
         raise InputError(f"{name} must have shape (..., {dim or 'dim'}), got {x.shape}.")
     return x
+
+
+def _as_reals(name: str, value: Any, dim: int | None) -> Array:
+    x = as_array(name, value)
+    if x.dtype == object:
+        x = _from_objects(name, np.asarray(x), dim)
+    if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise InputTypeError(
+            f"{name} must hold real numbers (float, int or bool), got {shortened(x.dtype)}."
+        )
+    if x.dtype.kind == "m":
+        raise InputTypeError(f"{name} must hold real numbers, got the durations {x.dtype}.")
+    return x
+
+
+def _from_objects(name: str, cells: np.ndarray, dim: int | None) -> np.ndarray:
+    """The numbers in an array of Python objects, or the array itself if they are no numbers."""
+    is_column = cells.ndim > 0 and cells.shape[1:] in ((), (1,))
+    if is_column and not cells.size:
+        return np.zeros((0, dim or 0), np.float32)
+    if all(isinstance(cell, numbers.Real | np.bool_) for cell in cells.flat):
+        return cells.astype(np.float64)  # What a DataFrame with mixed or nullable columns gives.
+    if is_column and any(_is_sequence(cell) for cell in cells.flat):
+        return _stacked(name, cells.ravel())
+    return cells
+
+
+def _is_sequence(cell: object) -> bool:
+    return isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0
+
+
+def _stacked(name: str, cells: np.ndarray) -> np.ndarray:
+    """(rows, dim), from cells of shape (dim,) or (1, dim)."""
+    vectors: list[np.ndarray] = []
+    for row, cell in enumerate(cells):
+        where = f"{name}: row {row}"
+        if not _is_sequence(cell):
+            raise InputError(f"{where} holds {shortened(repr(cell))}, not a vector.")
+        vector = np.asarray(as_vectors(where, cell))
+        if vector.size != vector.shape[-1]:
+            raise InputError(f"{where} has shape {vector.shape}, which is not one vector.")
+        if vectors and vector.size != vectors[0].size:
+            raise InputError(f"{where} has {vector.size} values, but row 0 has {vectors[0].size}.")
+        vectors.append(vector.ravel())
+    return np.stack(vectors)
 
 
 def as_codes(name: str, value: Any) -> Array:

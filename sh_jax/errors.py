@@ -1,4 +1,4 @@
-"""The error for input that cannot be used."""
+"""The error for input that cannot be used, and the parts of its messages."""
 
 import difflib
 from collections.abc import Iterable
@@ -12,9 +12,22 @@ class InputTypeError(InputError, TypeError):
     """An argument has the wrong type."""
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+def shortened(text: object, length: int = 60) -> str:
+    """Text from a file or a library, on one line and short enough for a message."""
+    line = " ".join(str(text).split())
+    return line if len(line) <= length else f"{line[: length - 3]}..."
+
+
+def listed(names: Iterable[object], most: int = 10) -> str:
+    """The first few names, and how many more there are."""
+    names = list(names)
+    shown = ", ".join(shortened(name, 40) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def unknown(what: str, name: object, known: Iterable[str], most: int = 40) -> InputError:
     """The error for a name that is not among `known`, with a guess at the one that was meant."""
     choices = list(known)
     close = difflib.get_close_matches(str(name), choices, n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""
-    return InputError(f"Unknown {what} {name!r}.{guess} Choose from: {', '.join(choices)}.")
+    return InputError(f"Unknown {what} {name!r}.{guess} Choose from: {listed(choices, most)}.")
