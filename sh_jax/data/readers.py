@@ -1,55 +1,47 @@
-"""Opens a file of vectors with the reader that its content calls for."""
+"""Opens files of vectors, and of ids or labels, with the reader that their content calls for."""
 
-import math
+import importlib
 import tempfile
+from collections.abc import Container, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from sh_jax import checks
-from sh_jax.data import source
-from sh_jax.data.formats import fvecs, idx, npy
+from sh_jax.data import ids, roles, shards, source
+from sh_jax.data.formats import detection
 from sh_jax.data.source import Chunk, Columns, Source
-from sh_jax.data.text import delimited
-from sh_jax.errors import InputError
-
-_PICKLE_STARTS = tuple(bytes([0x80, protocol]) for protocol in range(2, 6))
-_REFUSED = {
-    (".pkl", ".pickle", ".joblib", ".pt", ".pth"): "a pickle, which is never loaded; use np.save",
-    (".xlsx", ".xls", ".ods"): "a spreadsheet; save it as CSV",
-    (".json", ".jsonl", ".h5", ".hdf5", ".feather", ".arrow", ".safetensors", ".shj"): (
-        "not in a format that is read: .npy, .npz, CSV, TSV, Parquet, .fvecs or IDX"
-    ),
-}
-_BINARY_SUFFIXES = {".npy": "npy", ".npz": "npz", ".parquet": "parquet", ".idx": "idx"}
+from sh_jax.data.table import Roles, Table
+from sh_jax.data.text import one_a_line
+from sh_jax.errors import InputError, listed
 
 
 def open_file(path: Path, columns: Columns) -> Source:
-    """The rows of a .npy, .npz, CSV, TSV, Parquet, .fvecs or IDX file."""
-    kind = _kind(path)
-    if kind == "text":
-        return delimited.open_delimited(path, columns)
-    if kind == "parquet":
-        from sh_jax.data.formats import parquet  # pyarrow is slow to import.
-
-        return parquet.open_parquet(path, columns)
-    if columns.ignore or (kind != "npz" and (columns.id or columns.label or columns.vector)):
-        raise InputError(f"{path} is a bare array ({kind}), so it has no columns to choose from.")
-    if kind == "npz":
-        return npy.open_npz(path, columns)
-    return {"npy": npy.open_npy, "idx": idx.open_idx, "fvecs": fvecs.open_fvecs}[kind](path)
+    """The rows of a file, of a folder of shards, or of the files that match a glob pattern."""
+    return open_files([path], columns)
 
 
-def read_labels(path: Path, rows: int) -> list[str]:
-    """One label or id for each of `rows` vectors: an array, or a text file with one a line."""
-    if _kind(path) == "text":
-        return delimited.read_column(path, rows)
-    values = open_file(path, Columns()).read().vectors
-    if values.shape not in ((rows,), (rows, 1)):
-        raise InputError(
-            f"{path} has shape {values.shape}, not one value for each of {rows:,} rows."
-        )
-    return npy.as_texts(path, values)
+def open_files(paths: Sequence[Path], columns: Columns) -> Source:
+    """The rows of many such, as one table."""
+    sources = [_open_one(file, columns) for file in shards.expand(paths)]
+    return sources[0] if len(sources) == 1 else shards.join(shards.name_of(paths), sources)
+
+
+def read_labels(path: Path, rows: int, role: str = "label") -> list[str]:
+    """One label, or with the role "id" one id, for each of `rows` vectors."""
+    if detection.format_of(path) == detection.TEXT:
+        values = one_a_line.read(path, role, rows=rows)
+    else:
+        values = _read_column(path, role)
+    if len(values) != rows:
+        raise InputError(f"{path} has {len(values):,} values, not one for each of {rows:,} rows.")
+    return values
+
+
+def read_ids(path: Path, known: Container[str]) -> list[str]:
+    """Any number of ids. The `known` ones help to tell a first line from a header."""
+    if detection.format_of(path) == detection.TEXT:
+        return one_a_line.read(path, "id", known=known)
+    return _read_column(path, "id")
 
 
 def as_matrix(file: Source, scratch: Path | None, progress: source.Progress) -> Chunk:
@@ -58,48 +50,48 @@ def as_matrix(file: Source, scratch: Path | None, progress: source.Progress) -> 
     Unless the file can be mapped itself, they are first copied to a nameless file in `scratch`.
     """
     if file.mapped is not None and file.mapped.ndim <= 2:
-        return Chunk(flattened(file.path, file.mapped))
-    texts: tuple[list[str], list[str]] = ([], [])
-    shape, dtype = (0, 0), np.dtype(np.float32)
+        return Chunk(source.flattened(file.path, file.mapped))
     with tempfile.TemporaryFile(dir=scratch) as spool:
-        for values, *extras in file.chunks():
-            vectors = flattened(file.path, values)
-            shape, dtype = (shape[0] + len(vectors), vectors.shape[1]), vectors.dtype
+        layouts: list[tuple[np.dtype, int]] = []
+
+        def write(values: np.ndarray) -> None:
+            vectors = source.flattened(file.path, values)
             spool.write(vectors.tobytes())
-            for gathered, extra in zip(texts, extras, strict=True):
-                gathered += extra or []
+            layouts.append((vectors.dtype, vectors.shape[1]))
             progress(len(vectors))
-        if not shape[0]:
-            raise InputError(f"{file.path} holds no rows.")
+
+        all_ids, labels = file.feed(write)
         spool.flush()
-        return Chunk(np.memmap(spool, dtype, "r", shape=shape), *(text or None for text in texts))
+        dtype, dim = layouts[0]
+        return Chunk(np.memmap(spool, dtype, "r").reshape(-1, dim), all_ids, labels)
 
 
-def flattened(path: Path, values: np.ndarray) -> np.ndarray:
-    """(rows, dim) real numbers. Images become vectors, and a flat array is one vector."""
-    values = np.atleast_2d(np.asarray(checks.as_vectors(str(path), values)))
-    return values.reshape(len(values), math.prod(values.shape[1:]))
+def _open(path: Path, columns: Columns) -> Source | Table:
+    # Some readers load pyarrow or h5py, which the others should not wait for.
+    reader = importlib.import_module(f"sh_jax.data.{detection.format_of(path).module}")
+    return reader.open_file(path, columns)
 
 
-def _kind(path: Path) -> str:
-    if path.exists() and not path.is_file():
-        raise InputError(
-            f"{path} is a {'folder' if path.is_dir() else 'pipe or device'}, not a file."
-        )
-    with source.opened(path) as stream:
-        head = stream.read(256)
-    source.refuse_impostors(path, head)
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix in fvecs.TYPES:  # It has no mark of its own.
-        return "fvecs"
-    if head.startswith(_PICKLE_STARTS):
-        suffix = ".pkl"
-    for suffixes, reason in _REFUSED.items():
-        if suffix in suffixes:
-            raise InputError(f"{path} is {reason}.")
-    for mark, kind in ((b"\x93NUMPY", "npy"), (b"PK\x03\x04", "npz"), (b"PAR1", "parquet")):
-        if head.startswith(mark):
-            return kind
-    if idx.looks_like_idx(head) or suffix.endswith("ubyte") or path.stem.endswith("ubyte"):
-        return "idx"
-    return _BINARY_SUFFIXES.get(suffix, "text")
+def _open_one(path: Path, columns: Columns) -> Source:
+    opened = _open(path, columns)
+    if isinstance(opened, Table):
+        return roles.open_table(opened, columns)
+    if columns.chosen:
+        raise InputError(f"{path} is a bare array, so it has no columns to choose from.")
+    return opened
+
+
+def _read_column(path: Path, role: str) -> list[str]:
+    """A bare array, a table's only column, or its column that is named for the role."""
+    opened = _open(path, Columns())
+    if isinstance(opened, Source):
+        values = opened.read().vectors
+        if values.shape[1:] not in ((), (1,)):
+            raise InputError(f"{path} has shape {values.shape}, not one value a row.")
+        return ids.as_texts(path, values)
+    column = roles.find_values(opened, role)
+    if column is None:
+        titles = listed(map(opened.title, range(len(opened.fields))))
+        raise InputError(f"{path} has no {opened.noun} named {role}, only {titles}.")
+    chunks = opened.read(Roles(coordinates=[], id=column))
+    return [value for chunk in chunks for value in chunk.ids or []]

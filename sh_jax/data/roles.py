@@ -1,112 +1,231 @@
-"""Which of a table's columns are ids, labels and coordinates."""
+"""Decides which columns are the ids, the labels and the coordinates, for every format.
 
+The user's choices come first, then the columns' names, then what the file marks or shows.
+Whatever is then left out, and was not asked to be, gets a warning.
+"""
+
+import dataclasses
 import re
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
-from sh_jax.data.source import Columns
-from sh_jax.errors import InputError, unknown
+from sh_jax.data import source, strangers
+from sh_jax.data.source import Chunk, Columns, Source
+from sh_jax.data.table import Field, Kind, Roles, Table
+from sh_jax.errors import InputError, listed, unknown
 
 _ROW_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|level_\d+|#")
 _NO_COORDINATE = re.compile(
     r"(?i:(^|[ _.-])(ids?|idx|index|key|uuid|row|rowid|docid|no|number|name|labels?|class|target"
     r"|digit|category|cluster|split|time|timestamp|date|year)$|^(id|label)[ _.-])|[a-z]I[dD]$"
 )
+_VECTORS = ("embedding", "embeddings", "emb", "vector", "vectors")
 
 
-class Roles(NamedTuple):
-    """Column numbers, from 0."""
+def open_table(table: Table, columns: Columns) -> Source:
+    """The table's rows, with each column in its role."""
+    roles, row_numbers = assign(table, columns)
 
-    coordinates: list[int]
-    id: int | None
-    label: int | None
-    named: set[int | None]  # All that the user chose.
+    def chunks() -> Iterator[Chunk]:
+        if row_numbers is None:
+            return table.read(roles)
+        return _checking_row_numbers(table, roles, row_numbers, columns)
+
+    order = None
+    if table.has_names and not table.is_archive:
+        order = source.order_of([table.fields[i].name or "" for i in roles.coordinates])
+    guessed_ids = None
+    if roles.id is not None and roles.id_is_guess:
+        guessed_ids = f"the {table.noun} {table.title(roles.id)}"
+    return Source(table.path, chunks, table.rows, order=order, guessed_ids=guessed_ids)
+
+
+def assign(table: Table, columns: Columns) -> tuple[Roles, int | None]:
+    """The roles; and if there are no ids, any column that seems only to count the rows."""
+    taken = {find(table, choice) for choice in columns.chosen}
+    free = [column for column in range(len(table.fields)) if column not in taken]
+
+    label = find(table, columns.label) if columns.label else named(table, free, "label")
+    may_be_ids = _scalars(table, free) if table.is_archive else free
+    id_ = find(table, columns.id) if columns.id else named(table, may_be_ids, "id")
+    free = [column for column in free if column not in (id_, label)]
+
+    vector = find(table, columns.vector) if columns.vector else _lists(table, free, columns)
+    free = [column for column in free if column != vector]
+
+    id_is_guess = False
+    if id_ is None:
+        id_ = _likely_ids(table, _scalars(table, free), beside_lists=vector is not None)
+        # Words that start rows of numbers can be nothing but the ids.
+        id_is_guess = id_ is not None and (table.has_names or vector is not None)
+        free = [column for column in free if column != id_]
+
+    if vector is None:
+        coordinates = _coordinates(table, free)
+        strangers.check(table, coordinates, columns, has_ids=id_ is not None)
+    else:
+        coordinates = [vector]
+
+    unused = sorted(set(free) - set(coordinates))
+    counters = [column for column in unused if _counts_rows(table.fields[column])]
+    warn_left_out(table, [table.title(i) for i in unused if i not in counters], columns)
+    row_numbers = counters[0] if counters and id_ is None else None
+    return Roles(coordinates, id_, label, id_is_guess), row_numbers
+
+
+def find(table: Table, choice: str) -> int:
+    """The column that a name, or a position from 1, stands for."""
+    path = table.path
+    matches = [column for column, field in enumerate(table.fields) if field.name == choice]
+    if len(matches) > 1:
+        raise InputError(f"{path} has {len(matches)} columns named {choice!r}; give a position.")
+    digits = choice.removeprefix("#")
+    is_position = digits.isdecimal() and 1 <= int(digits) <= len(table.fields)
+    if matches and is_position and matches[0] + 1 != int(digits):
+        raise InputError(
+            f"{path}: {choice} could be a column's name or its position; "
+            f"write '#{matches[0] + 1}' for the first, or '#{digits}' for the second."
+        )
+    if matches:
+        return matches[0]
+    if is_position:
+        return int(digits) - 1
+    if not table.has_names:
+        raise InputError(
+            f"{path} has no header, so {choice!r} must be a position from 1 to {len(table.fields)}."
+        )
+    titles = map(table.title, range(len(table.fields)))
+    raise unknown(f"{table.noun} in {path}:", choice, titles, most=10)
+
+
+def named(table: Table, among: Sequence[int], *wanted: str) -> int | None:
+    """The first of these columns that has one of these names, in any case."""
+    names = [(field.name or "").lower() for field in table.fields]
+    if table.is_archive and len({name.rpartition("/")[0] for name in names}) == 1:
+        names = [name.rpartition("/")[2] for name in names]  # They are all in one HDF5 group.
+    return next((column for column in among if names[column] in wanted), None)
+
+
+def find_values(table: Table, role: str) -> int | None:
+    """In a file of ids or labels: the only column, or the one that is named for that role."""
+    candidates = [column for column, field in enumerate(table.fields) if not _is_unnamed(field)]
+    if len(candidates) == 1:
+        return candidates[0]
+    by_name = named(table, candidates, role, f"{role}s", f"_{role}")
+    if by_name is not None:
+        return by_name
+    others = [i for i in candidates if named(table, [i], "id", "label") is None]
+    others = [column for column in others if not table.fields[column].is_index]
+    return others[0] if role == "label" and len(others) == 1 else None
 
 
 def names_a_role(name: str, columns: Columns) -> bool:
     """Whether this text looks like the name of a column of ids or labels."""
-    chosen = (columns.id, columns.label, columns.vector, *columns.ignore)
-    plain = name == "Unnamed: 0" or (" " not in name and bool(_NO_COORDINATE.search(name)))
-    return plain or (name in chosen and not name.isdecimal() and name != "")
+    if name in columns.chosen and not name.isdecimal():
+        return True
+    return name == "Unnamed: 0" or (" " not in name and bool(_NO_COORDINATE.search(name)))
 
 
-def assign(
-    path: Path, names: Sequence[str] | None, is_list: Sequence[bool], columns: Columns
-) -> Roles:
-    """The user's choices, completed from the header. What is left out unasked gets a warning."""
-    everything = range(len(is_list))
-
-    def find(choice: str) -> int | None:
-        if not choice:
-            return None
-        matches = [i for i, name in enumerate(names or ()) if name == choice]
-        if len(matches) > 1:
-            raise InputError(
-                f"{path} has {len(matches)} columns named {choice!r}; give a position."
-            )
-        digits = choice.removeprefix("#")
-        place = [int(digits) - 1] if digits.isdecimal() and int(digits) - 1 in everything else []
-        if matches and place and matches != place:
-            raise InputError(
-                f"{path}: {choice} could be a column's name or its position; "
-                f"write '#{matches[0] + 1}' for the first, or '#{digits}' for the second."
-            )
-        if matches or place:
-            return (matches or place)[0]
-        if names is None:
-            raise InputError(
-                f"{path} has no header, so {choice!r} must be a position from 1 to {len(is_list)}."
-            )
-        raise unknown(f"column in {path}:", choice, [*names[:40], *["..."] * (len(names) > 40)])
-
-    def find_or_guess(choice: str, usual: str) -> int | None:
-        guesses = (
-            i for i, name in enumerate(names or ()) if name.lower() == usual and i not in taken
-        )
-        return find(choice) if choice else next(guesses, None)
-
-    taken = {find(c) for c in (columns.id, columns.label, columns.vector, *columns.ignore)}
-    id_, label = find_or_guess(columns.id, "id"), find_or_guess(columns.label, "label")
-    if (vector := find(columns.vector)) is not None:
-        return Roles([vector], id_, label, taken)
-    free = [i for i in everything if i not in taken and i not in (id_, label)]
-    if len(lists := [i for i in free if is_list[i]]) > 1:
-        raise InputError(f"{path} has {len(lists)} columns of lists; name one by --vector_column.")
-    coordinates = lists or [i for i in free if names is None or _may_be_coordinate(names[i], names)]
-    if not coordinates:
-        raise InputError(f"{path} has no column of coordinates.")
-    if names is not None:
-        unused = set(free) - set(coordinates)
-        warn_left_out(
-            path, [names[i] for i in sorted(unused) if not _ROW_INDEX.fullmatch(names[i])]
-        )
-        _warn_of_strangers(path, [names[i] for i in coordinates])
-    return Roles(coordinates, id_, label, taken)
-
-
-def warn_left_out(path: Path, names: list[str]) -> None:
+def warn_left_out(table: Table, titles: Sequence[str], columns: Columns) -> None:
     """Says which columns are not used."""
-    if names:
+    if titles:
         warnings.warn(
-            f"{path}: leaving out the column(s) {', '.join(names[:10])}. Name them in --id_column, "
-            "--label_column or --ignore_columns, or rename them if they are coordinates.",
+            f"{table.path}: leaving out the {table.noun}(s) {listed(titles)}. "
+            f"Name them in {columns.role_options}.",
             stacklevel=2,
         )
 
 
-def _warn_of_strangers(path: Path, names: list[str]) -> None:
-    strangers = [name for name in names if not name[-1:].isdecimal()]
-    if 0 < len(strangers) < len(names) / 2:
-        warnings.warn(
-            f"{path}: hashing {', '.join(strangers[:10])} along with the numbered columns. If that "
-            "is wrong, use --id_column, --label_column or --ignore_columns.",
-            stacklevel=2,
+def _scalars(table: Table, among: Sequence[int]) -> list[int]:
+    return [column for column in among if table.fields[column].kind in (Kind.NUMBER, Kind.TEXT)]
+
+
+def _lists(table: Table, free: Sequence[int], columns: Columns) -> int | None:
+    """The column that holds a vector in each cell, if there is one."""
+    lists = [column for column in free if table.fields[column].kind is Kind.LIST]
+    by_name = [column for column in lists if named(table, [column], *_VECTORS) is not None]
+    if len(by_name) == 1:
+        return by_name[0]
+    if len(lists) > 1 or (table.is_archive and not lists):
+        titles = listed(map(table.title, lists or range(len(table.fields)))) or "(none)"
+        raise InputError(
+            f"{table.path} holds the {'arrays' if table.is_archive else 'columns of lists'} "
+            f"{titles}; name the one with the vectors by {columns.prefix}vector_column."
         )
+    if not lists:
+        return None
+    numbers = _count_numbered(table, free)
+    if numbers > 2 and numbers > len(table.fields[lists[0]].sample) > 0:
+        raise InputError(
+            f"{table.path} has lists in {table.title(lists[0])}, and {numbers:,} columns of "
+            f"numbers. Name the lists in {columns.prefix}vector_column if they are the vectors, "
+            f"or else in {columns.prefix}ignore_columns."
+        )
+    return lists[0]
 
 
-def _may_be_coordinate(name: str, names: Sequence[str]) -> bool:
-    if name in ("y", "Y"):
-        return "x" in names or "X" in names
-    return not (_ROW_INDEX.fullmatch(name) or _NO_COORDINATE.search(name))
+def _likely_ids(table: Table, free: Sequence[int], beside_lists: bool) -> int | None:
+    """The column that holds the ids, though it is not named `id`."""
+    by_name = named(table, free, "ids", "_id")
+    if by_name is not None:
+        return by_name
+    indexes = [column for column, field in enumerate(table.fields) if field.is_index]
+    if len(indexes) == 1 and indexes[0] in free and not _is_unnamed(table.fields[indexes[0]]):
+        return indexes[0]
+    if table.has_names or not free:
+        return None
+    first = table.fields[free[0]]
+    if not beside_lists:
+        return 0 if free[0] == 0 and first.kind is Kind.TEXT else None
+    return free[0] if first.kind is Kind.TEXT or strangers.is_whole(first) else None
+
+
+def _coordinates(table: Table, free: Sequence[int]) -> list[int]:
+    """The columns that make up a vector. The format refuses any that holds no numbers."""
+    has_x = any(field.name in ("x", "X") for field in table.fields)
+    are_numbered = _count_numbered(table, free) > 1
+
+    def may_be_coordinate(field: Field) -> bool:
+        if field.is_index or _is_unnamed(field):
+            return False
+        if are_numbered and field.kind is not Kind.NUMBER and not strangers.is_numbered(field):
+            return False
+        if field.name in ("y", "Y"):
+            return has_x
+        return not _NO_COORDINATE.search(field.name or "")
+
+    coordinates = [column for column in free if may_be_coordinate(table.fields[column])]
+    if not coordinates:
+        raise InputError(f"{table.path} has no column of coordinates.")
+    return coordinates
+
+
+def _count_numbered(table: Table, among: Sequence[int]) -> int:
+    """How many of these columns are like e0, e1, e2 and hold numbers."""
+    fields = [table.fields[column] for column in among]
+    return sum(field.kind is Kind.NUMBER and strangers.is_numbered(field) for field in fields)
+
+
+def _is_unnamed(field: Field) -> bool:
+    """Whether it has a name such as pandas gives to an index that has none."""
+    return field.name is not None and bool(_ROW_INDEX.fullmatch(field.name))
+
+
+def _counts_rows(field: Field) -> bool:
+    counts = list(field.sample) == list(range(len(field.sample)))
+    return field.kind is Kind.NUMBER and _is_unnamed(field) and counts
+
+
+def _checking_row_numbers(
+    table: Table, roles: Roles, column: int, columns: Columns
+) -> Iterator[Chunk]:
+    """The chunks. Row numbers are left out in silence, but only while they are no more."""
+    first_row = 0
+    counts = True
+    for chunk in table.read(dataclasses.replace(roles, id=column, id_is_guess=True)):
+        end = first_row + len(chunk.vectors)
+        if counts and chunk.ids != [str(row) for row in range(first_row, end)]:
+            counts = False
+            warn_left_out(table, [table.title(column)], columns)
+        first_row = end
+        yield chunk._replace(ids=None)

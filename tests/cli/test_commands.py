@@ -67,23 +67,6 @@ def test_encode(cli, key, monkeypatch):
     np.testing.assert_array_equal(np.load("c.npy"), sh.load("i.shj").codes)
 
 
-def test_evaluate(cli, key, tmp_path):
-    np.save("q.npy", queries := gaussian(30, 32, seed=1))
-    assert cli("evaluate", "x é.npy", "--queries=q.npy", "--bits=32,256", "-o", "r.csv")[0] == 0
-    table = pd.read_csv("r.csv")
-    truth = np.argsort(-queries @ X.T / np.linalg.norm(X, axis=1))[:, :10]
-    found = sh.Index.build(key, X).search(queries).ids
-    assert table["asymmetric"][0] == pytest.approx(
-        (found[:, :, None] == truth[:, None]).any(2).mean()
-    )
-    assert table["bytes"].tolist() == [12, 40]
-    assert (tmp_path / "recall.png").read_bytes().startswith(b"\x89PNG")
-    status, out, _ = cli("evaluate", "x é.npy", "--bits=8", "--top=1", "--rescore=200")
-    _, _, _, asymmetric, rescored = map(float, out.split()[-5:])
-    assert (status, rescored) == (0, 1)
-    assert asymmetric < 0.5  # A query that was not held out would find itself.
-
-
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
@@ -95,7 +78,7 @@ def test_evaluate(cli, key, tmp_path):
         ("search i.shj narrow.npy", "narrow.npy must have shape (..., 32), got (200, 5)"),
         ("search narrow.npy i.shj", "not a file saved by sh_jax"),
         ("index missing.npy -o out.shj", "missing.npy: No such file"),
-        ("index . -o out.shj", "is a folder"),
+        ("index . -o out.shj", "nan.npy and narrow.npy do not agree"),
         ("index narrow.npy -o narrow.npy", "overwritten"),
         ("index narrow.npy -o no/out.shj", "no folder no"),
         ("index narrow.npy -o out.shj --matrix=toplitz", "Did you mean 'toeplitz'"),

@@ -2,15 +2,17 @@
 
 import dataclasses
 import hashlib
+import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from ml_collections import ConfigDict
 
 from sh_jax import checks
 from sh_jax.data import readers
 from sh_jax.data.datasets import mnist, tfds
-from sh_jax.data.formats import npy
+from sh_jax.data.formats import npz
 from sh_jax.data.source import Columns, check_order
 from sh_jax.errors import InputError, unknown
 
@@ -29,9 +31,12 @@ class Dataset:
     fingerprint: str  # Of the values as they were read, so the same on any machine.
 
 
-def load_dataset(data: Any) -> Dataset:
+def load_dataset(data: ConfigDict) -> Dataset:
     """The data set that a config's `data` section names."""
-    name, own = data.source, False
+    name = data.source
+    has_own_split = name in ("mnist", "mnist-5k") or name.startswith("tfds:")
+    if data.test and has_own_split:
+        raise InputError(f"data.test cannot go with {name}, which has its own split.")
     if name == "mnist":
         parts = mnist.load_mnist(data.dir)
     elif name == "mnist-5k":
@@ -39,9 +44,8 @@ def load_dataset(data: Any) -> Dataset:
     elif name.startswith("tfds:"):
         parts = tfds.load_tfds(name.removeprefix("tfds:"), data.dir)
     else:
-        parts, name, own = _own_files(data), Path(name).name, True
-    if data.test and not own:
-        raise InputError(f"data.test cannot go with {name}, which has its own split.")
+        parts = _own_files(data)
+        name = Path(name).name
     if len(parts) == 2:
         test = hold_out(_number(parts[1])[1], _TEST_SHARE)
         parts = [part[rows] for rows in (~test, test) for part in parts]
@@ -56,28 +60,35 @@ def hold_out(labels: np.ndarray, share: float) -> np.ndarray:
     return held
 
 
-def _own_files(data: Any) -> list[np.ndarray]:
+def _own_files(data: ConfigDict) -> list[np.ndarray]:
     def locate(name: str) -> Path:
         return Path(data.dir).expanduser() / Path(name).expanduser()
 
     path = locate(data.source)
-    if not path.exists() and not path.suffix and path.name == data.source:
+    if not path.exists() and re.fullmatch(r"[^./*?[]*", data.source):
         raise unknown("data.source", data.source, ["mnist", "mnist-5k", "tfds:NAME", "a file"])
     columns = Columns(
-        data.id_column, data.label_column, data.vector_column, data.ignore_columns, data.header
+        id=data.id_column,
+        label=data.label_column,
+        vector=data.vector_column,
+        ignore=data.ignore_columns,
+        header=data.header,
+        prefix="data.",
     )
-    if path.suffix == ".npz" and not (columns.label or data.labels or data.test):
-        arrays = {name.lower(): name for name in npy.npz_headers(path)}
-        if set(npy.KERAS_NAMES) <= set(arrays):
-            chosen = (Columns(vector=arrays[name]) for name in npy.KERAS_NAMES)
-            return [npy.open_npz(path, column).read().vectors for column in chosen]
-    parts, order = [], None
+    is_archive = path.suffix == ".npz" and path.is_file()
+    if is_archive and not (columns.label or data.labels or data.test):
+        arrays = {name.lower(): name for name in npz.read_headers(path)}
+        if set(npz.KERAS_NAMES) <= set(arrays):
+            return [npz.read_array(path, arrays[name]) for name in npz.KERAS_NAMES]
+    parts = []
+    order = None
     for vectors_file, labels_file in ((data.source, data.labels), (data.test, data.test_labels)):
         if not vectors_file:
             continue
         file = readers.open_file(locate(vectors_file), columns)
         check_order(file, order, data.source)
-        (vectors, _, labels), order = file.read(), file.order
+        order = file.order
+        vectors, _, labels = file.read()
         if labels_file:
             labels = readers.read_labels(locate(labels_file), len(vectors))
         if labels is None:
@@ -138,7 +149,7 @@ def _standardise(name: str, values: np.ndarray, train_rows: int) -> np.ndarray:
     step = max(1, (1 << 20) // values.shape[1])
     scale = max(abs(float(values.min())), abs(float(values.max()))) or 1.0
 
-    def blocks(end: int) -> Any:
+    def blocks(end: int) -> Iterator[np.ndarray]:
         return (values[at : min(at + step, end)] / np.float64(scale) for at in range(0, end, step))
 
     count = train_rows * values.shape[1]

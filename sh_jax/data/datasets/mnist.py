@@ -14,7 +14,7 @@ import numpy as np
 
 from sh_jax import files
 from sh_jax.data.datasets.download import download
-from sh_jax.data.formats import idx, npy
+from sh_jax.data.formats import idx, npz
 from sh_jax.data.source import Columns
 from sh_jax.errors import InputError
 
@@ -35,14 +35,15 @@ def load_mnist(folder: str) -> list[np.ndarray]:
     default = os.environ.get("SH_JAX_DATA_DIR") or files.cache_dir() / "data"
     root = Path(folder or default).expanduser()
     arrays = []
-    for name, keras_name in zip(MD5, npy.KERAS_NAMES, strict=True):
+    for name, keras_name in zip(MD5, npz.KERAS_NAMES, strict=True):
         spellings = [name, name.replace("-idx", ".idx")]
         # Some archives unpack each file into a folder of its own name.
         names = [n for s in spellings for n in (s, f"{s}.gz", f"{name}/{s}", f"{s}/{s}")]
         path = _find(root, names) or _find(root, ["mnist.npz"]) or _fetch(root, name)
-        archived = path.suffix == ".npz"
-        file = npy.open_npz(path, Columns(vector=keras_name)) if archived else idx.open_idx(path)
-        array = file.read().vectors
+        if path.suffix == ".npz":
+            array = npz.read_array(path, keras_name)
+        else:
+            array = idx.open_file(path, Columns()).read().vectors
         header = struct.pack(f">HBB{array.ndim}I", 0, 8, array.ndim, *array.shape)
         exact = array.astype(np.uint8)
         if not np.array_equal(exact, array) or not _matches(name, header + exact.tobytes()):

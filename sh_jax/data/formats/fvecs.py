@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from sh_jax import limits
-from sh_jax.data import source
-from sh_jax.data.source import Chunk, Source
+from sh_jax.data import compression
+from sh_jax.data.source import Chunk, Columns, Source
 from sh_jax.errors import InputError
 
 TYPES = {".fvecs": "<f4", ".ivecs": "<i4", ".bvecs": "u1"}
 
 
-def open_fvecs(path: Path) -> Source:
-    """A .fvecs, .ivecs or .bvecs file, gzipped or not."""
-    dtype = np.dtype(TYPES[Path(path.name.lower().removesuffix(".gz")).suffix])
-    with source.opened(path) as stream:
+def open_file(path: Path, columns: Columns) -> Source:
+    """A .fvecs, .ivecs or .bvecs file."""
+    dtype = np.dtype(TYPES[compression.format_suffix(path)])
+    with compression.opened(path) as stream:
         dim = int.from_bytes(stream.read(4), "little", signed=True)
     if not 1 <= dim <= limits.DIMENSION:
         raise InputError(
@@ -24,14 +24,15 @@ def open_fvecs(path: Path) -> Source:
             f"and the limit is {limits.DIMENSION:,}."
         )
     row = np.dtype([("dim", "<i4"), ("values", dtype, (dim,))])
-    source.check_size(path, row.itemsize)
+    compression.check_size(path, row.itemsize)
 
     def chunks() -> Iterator[Chunk]:
         done = 0
-        with source.opened(path) as stream:
+        with compression.opened(path) as stream:
             while raw := stream.read(limits.chunk_rows(dim) * row.itemsize):
                 rows = np.frombuffer(raw, row, len(raw) // row.itemsize)
-                if (odd := np.flatnonzero(rows["dim"] != dim)).size:
+                odd = np.flatnonzero(rows["dim"] != dim)
+                if odd.size:
                     raise InputError(
                         f"{path}: row {done + odd[0]} claims the dimension "
                         f"{rows['dim'][odd[0]]:,}, but row 0 has {dim:,}."
@@ -41,5 +42,5 @@ def open_fvecs(path: Path) -> Source:
                     raise InputError(f"{path} is cut off inside row {done:,}.")
                 yield Chunk(rows["values"])
 
-    packed = source.is_gzipped(path)
-    return Source(path, chunks, None if packed else path.stat().st_size // row.itemsize)
+    is_packed = compression.method_of(path) is not None
+    return Source(path, chunks, None if is_packed else path.stat().st_size // row.itemsize)

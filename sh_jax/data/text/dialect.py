@@ -1,92 +1,169 @@
-"""Works out a text table's delimiter, decimal mark and header from its first lines."""
+"""Works out how a text table's lines split into cells.
 
-import collections
+The start of the file is parsed into records in every likely way. The way that gives the most
+numbers in whole columns wins, so the text beside the vectors has no say.
+"""
+
+import dataclasses
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from sh_jax import limits
-from sh_jax.data.source import Columns
-from sh_jax.data.text.cells import NUMBER, Record, list_items, numbers_in, records, usual_width
-from sh_jax.data.text.header import split_header
+from sh_jax.data.table import SAMPLE_ROWS, Kind
+from sh_jax.data.text import cells, records
+from sh_jax.data.text.records import Record
+from sh_jax.data.text.shape import Shape, shape_of
 from sh_jax.errors import InputError
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_SAMPLE_LINES = 64
-_SAMPLE_CHARACTERS = 1 << 18
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+Lines = Callable[[], Iterator[str]]  # Each call starts at the top of the file.
+
+_DELIMITERS = ("\t", ";", ",", "|")
+_SAMPLE_CHARACTERS = 1 << 17
+_FEWEST_RECORDS = 12
+_LIST_START = re.compile(rf"[\[({{]\s*({cells.NUMBER.pattern})$", re.I)
+_LIST_END = re.compile(rf"({cells.NUMBER.pattern})[\])}}]", re.I)
+_CUT_DECIMALS = re.compile(r"\d+;[-+\d.]+")
 
 
-class Dialect(NamedTuple):
-    """How a table is written."""
+@dataclasses.dataclass(frozen=True)
+class Dialect:
+    """How lines split into cells."""
 
     delimiter: str
-    decimal_comma: bool
-    names: list[str] | None
-    first_line: int  # Of the data.
-    is_list: list[bool]  # For each column.
+    padded: bool = True  # Spaces around a cell are layout, and not part of an id.
+    word_dim: int | None = None  # Each line is a word, never quoted, and so many numbers.
+    claimed_rows: int | None = None  # By word2vec's first line, which is no record.
+
+    def split(self, path: Path, lines: Iterable[str]) -> Iterator[Record]:
+        """The file's records."""
+        if self.word_dim is None:
+            return records.split_csv(path, lines, self.delimiter, self.padded)
+        words = records.split_words(lines, self.word_dim)
+        return words if self.claimed_rows is None else itertools.islice(words, 1, None)
 
 
-def detect(path: Path, lines: Iterator[str], columns: Columns) -> Dialect:
-    """The dialect of the table that starts with these lines."""
-    sample, size, filled = [], 0, 0
-    for line in lines:
-        sample.append(line)
-        size, filled = size + len(line), filled + bool(line.strip(" \t\r\n,;"))
-        if filled >= _SAMPLE_LINES or (filled >= 8 and size > _SAMPLE_CHARACTERS):
-            break
-    # A sample must not end inside quotes, which may span the lines of a printed array.
-    quotes = sum(line.count('"') for line in sample)
-    while quotes % 2 and size < 2 * limits.LINE_CHARACTERS and (line := next(lines, "")):
-        sample.append(line)
-        quotes, size = quotes + line.count('"'), size + len(line)
-    readings = {delimiter: _leniently(path, sample, delimiter) for delimiter in _DELIMITERS}
-    fits = {delimiter: _fit(rows) for delimiter, rows in readings.items()}
-    if any(fits[other] > filled / 2 for other in _DELIMITERS[:-1]):
-        del fits[" "]  # A column of prose may have more numbers in it than the vectors do.
-    delimiter = max(fits, key=lambda delimiter: fits[delimiter])
-    rows = [(line, [cell.strip() for cell in cells]) for line, cells in readings[delimiter]]
-    if not any(numbers_in(cell) for _, cells in rows for cell in cells):
-        collections.deque(records(path, sample, ","), maxlen=0)  # Quotes may be the cause.
+class Reading(NamedTuple):
+    """The start of a file, as one dialect has it."""
+
+    dialect: Dialect
+    sample: list[Record]  # With the spaces around each cell removed.
+    shape: Shape
+    error: InputError | None  # What ended the sample early. Reading the rows meets it again.
+
+
+def detect(path: Path, lines: Lines) -> Reading:
+    """The best reading of the file."""
+    words, _ = _sample(records.split_words(lines()))
+    if counted := _counted_words(words):
+        return _read(path, lines, counted)
+
+    readings = [_read(path, lines, Dialect(delimiter)) for delimiter in _DELIMITERS]
+    best = max(readings, key=_merit)
+    # Spaces come last, since a column of prose may have more numbers in it than the vectors do.
+    if best.shape.numbers <= min(len(words), len(best.sample)) / 2 or _cuts_lists(best.shape):
+        best = max([best, _spaced(path, lines, words)], key=_merit)
+    if not best.shape.numbers:
+        errors = [reading.error for reading in readings if reading.error]
+        if errors:
+            raise errors[0]
         raise InputError(f"{path} has no rows of numbers in its first lines.")
-    names, rows = split_header(path, rows, columns)
-    width = len(names) if names else usual_width(rows)
-    if all(cells[width - 1 :] == [""] for _, cells in rows) and not (names and names[-1]):
-        width -= 1  # A delimiter ends each line.
-    typical = next((c for _, c in rows if all(c[1:width]) and any(map(numbers_in, c))), rows[0][1])
-    is_list = [
-        # A lone number in round brackets is an accountant's negative.
-        list_items(cell) is not None and numbers_in(cell) > cell.startswith("(")
-        for cell in typical
-    ]
-    is_list = (is_list + [False] * width)[:width]
-    comma = _has_decimal_commas(path, rows, delimiter)
-    return Dialect(delimiter, comma, names and names[:width], rows[0][0], is_list)
-
-
-def _leniently(path: Path, sample: list[str], delimiter: str) -> list[Record]:
-    rows: list[Record] = []
-    try:
-        rows.extend(records(path, sample, delimiter))
-    except InputError:
-        return rows  # If this is the delimiter, reading the data meets the error again.
-    return rows
-
-
-def _fit(rows: list[Record]) -> int:
-    """The numbers that a delimiter yields, less the signs that it cuts through decimal commas."""
-    cells = [cell for _, row in rows for cell in row]
-    return sum(numbers_in(cell) - bool(re.fullmatch(r"\d+;[-+\d.]+", cell)) for cell in cells)
-
-
-def _has_decimal_commas(path: Path, rows: list[Record], delimiter: str) -> bool:
-    numbers = [cell for _, cells in rows for cell in cells if NUMBER.fullmatch(cell)]
-    commas = [cell for cell in numbers if "," in cell]
-    if commas and delimiter != ";" and all(_THOUSANDS.fullmatch(cell) for cell in commas):
+    if _cuts_lists(best.shape):
         raise InputError(
-            f"{path}: the comma in {commas[0]} could mark decimals or thousands; "
-            "save the numbers with a point and no grouping."
+            f"{path} has lists that are not in quotes, so their items look like columns. "
+            "Put each list in double quotes, or a tab between the columns."
         )
-    points = sum("." in cell for cell in numbers)
-    return len(commas) > points or (delimiter == ";" and not points)
+    return best._replace(dialect=_without_needless_padding(path, lines, best))
+
+
+def _sample(found: Iterator[Record]) -> tuple[list[Record], InputError | None]:
+    sample: list[Record] = []
+    characters = 0
+    try:
+        for record in itertools.islice(found, SAMPLE_ROWS):
+            sample.append(record)
+            characters += sum(map(len, record.cells))
+            if characters > _SAMPLE_CHARACTERS and len(sample) >= _FEWEST_RECORDS:
+                break
+    except InputError as error:
+        return sample, error
+    return sample, None
+
+
+def _stripped(sample: Iterable[Record]) -> list[Record]:
+    return [Record(line, [cell.strip() for cell in row]) for line, row in sample]
+
+
+def _read(path: Path, lines: Lines, dialect: Dialect) -> Reading:
+    sample, error = _sample(dialect.split(path, lines()))
+    sample = _stripped(sample)
+    return Reading(dialect, sample, shape_of(sample), error)
+
+
+def _merit(reading: Reading) -> tuple[bool, int]:
+    """Numbers count, but not those that come from cutting through lists or decimal commas."""
+    shape = reading.shape
+    cuts = sum(bool(_CUT_DECIMALS.fullmatch(cell)) for row in shape.rows for cell in row)
+    return shape.numbers > 0 and not _cuts_lists(shape), shape.numbers - cuts
+
+
+def _cuts_lists(shape: Shape) -> bool:
+    """Whether in most rows a list starts in one cell and ends in another."""
+    texts = [column for column, kind in enumerate(shape.kinds) if kind is Kind.TEXT]
+
+    def is_cut(row: list[str]) -> bool:
+        starts = any(_LIST_START.search(row[column]) for column in texts)
+        return starts and any(_LIST_END.match(row[column]) for column in texts)
+
+    return sum(map(is_cut, shape.rows)) > len(shape.rows) / 2
+
+
+def _counted_words(words: list[Record]) -> Dialect | None:
+    """The dialect of word2vec and fastText, whose first line counts the words and the numbers."""
+    first = " ".join(words[0].cells) if len(words) > 1 else ""
+    if not re.fullmatch(r"[0-9]{1,18} [0-9]{1,9}", first):
+        return None
+    rows, dim = map(int, first.split())
+    row = words[1].cells
+    if dim < 2 or len(row) <= dim or not all(map(cells.is_number, row[-dim:])):
+        return None
+    return Dialect(" ", padded=False, word_dim=dim, claimed_rows=rows)
+
+
+def _spaced(path: Path, lines: Lines, words: list[Record]) -> Reading:
+    """Cells between spaces: as GloVe writes them, unless the quotes are those of CSV."""
+    as_csv = _read(path, lines, Dialect(" "))
+    shape = shape_of(words)
+    if shape.width < 2 or any(kind is not Kind.NUMBER for kind in shape.kinds[1:]):
+        return as_csv
+    has_tabs = any("\t" in cell for record in as_csv.sample for cell in record.cells)
+    if shape.kinds[0] is not Kind.TEXT and not has_tabs:
+        return as_csv
+    all_quoted = all(re.fullmatch('".*"', word) for word in shape.column(0))
+    csv_is_even = not as_csv.error and len({len(record.cells) for record in as_csv.sample}) == 1
+    words_are_even = len({len(record.cells) for record in words}) == 1
+    if all_quoted or (csv_is_even and not words_are_even):
+        return as_csv
+    return _read(path, lines, Dialect(" ", padded=False, word_dim=shape.width - 1))
+
+
+def _without_needless_padding(path: Path, lines: Lines, reading: Reading) -> Dialect:
+    """If the numbers have no spaces around them, those around an id are part of it."""
+    dialect = reading.dialect
+    if dialect.delimiter == " ":
+        return dialect
+    tight = dataclasses.replace(dialect, padded=False)
+    sample, _ = _sample(tight.split(path, lines()))
+    rows = [record.cells for record in sample if len(record.cells) == reading.shape.width]
+    common = min(len(sample), len(reading.sample))
+    is_same = common > 0 and _stripped(sample[:common]) == reading.sample[:common]
+    return tight if is_same and not _has_padding(rows) else dialect
+
+
+def _has_padding(rows: list[list[str]]) -> bool:
+    """Whether spaces stand around a whole column, or around many numbers."""
+    columns = [[cell != cell.strip(" ") for cell in column] for column in zip(*rows, strict=True)]
+    numbers = [cell != cell.strip(" ") for row in rows for cell in row if cells.is_number(cell)]
+    has_padded_column = len(rows) > 1 and any(map(all, columns))
+    return has_padded_column or sum(numbers) > max(len(rows), len(numbers) / 3)

@@ -5,9 +5,10 @@ import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from sh_jax import limits
-from sh_jax.data import source
+from sh_jax.data import compression
 from sh_jax.errors import InputError
 
 _MARKS = (
@@ -17,40 +18,42 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BLOCK_BYTES = 1 << 20
 
 
-def encoding_of(path: Path) -> str:
+class Encoding(NamedTuple):
+    """How to decode a file."""
+
+    name: str
+    errors: str = "strict"
+
+
+def encoding_of(path: Path) -> Encoding:
     """By its byte order mark, else UTF-8, else what Excel writes in western Europe and America."""
-    with source.opened(path) as stream:
-        block = stream.read(1 << 20)
-        for mark, encoding in _MARKS:
-            if block.startswith(mark):
-                return encoding
-        for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-            if block[start:64:2].count(0) > 0.7 * len(block[:64:2]) and all(
-                block[1 - start : 64 : 2]
-            ):
-                return encoding
-        if b"\0" in block:
-            raise InputError(
-                f"{path} is binary, and not .npy, .npz, Parquet, IDX or named .fvecs; "
-                "or it is damaged."
-            )
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while block:
-                decoder.decode(block)
-                block = stream.read(1 << 20)
-        except UnicodeDecodeError:
-            warnings.warn(f"{path} is not UTF-8; reading it as Windows-1252.", stacklevel=2)
-            return "cp1252"
-    return "utf-8"
+    with compression.opened(path) as stream:
+        head = stream.read(_BLOCK_BYTES)
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return Encoding(name)
+    even_bytes = head[0:64:2]
+    odd_bytes = head[1:64:2]
+    if _is_latin_utf16(low=even_bytes, high=odd_bytes):
+        return Encoding("utf-16-le")
+    if _is_latin_utf16(low=odd_bytes, high=even_bytes):
+        return Encoding("utf-16-be")
+    if b"\0" in head:
+        raise InputError(
+            f"{path} has zero bytes, so it is binary and in no format that is read, or damaged. "
+            "Formats without a mark, such as .fvecs and .fbin, are told by their suffix."
+        )
+    return _utf8_or_windows(path)
 
 
-def lines_of(path: Path, encoding: str) -> Iterator[str]:
+def lines_of(path: Path, encoding: Encoding) -> Iterator[str]:
     """Lines with their endings, as the csv module wants them."""
-    with source.opened(path) as stream:
-        text, number = io.TextIOWrapper(stream, encoding, newline=""), 1
+    with compression.opened(path) as stream:
+        text = io.TextIOWrapper(stream, encoding.name, encoding.errors, newline="")
+        number = 1
         try:
             while line := text.readline(limits.LINE_CHARACTERS + 1):
                 if len(line) > limits.LINE_CHARACTERS:
@@ -63,5 +66,34 @@ def lines_of(path: Path, encoding: str) -> Iterator[str]:
                 number += 1
         except UnicodeError:
             raise InputError(
-                f"{path} is cut off, or is not {encoding} text; save it as UTF-8."
+                f"{path} is cut off, or is not {encoding.name} text; save it as UTF-8."
             ) from None
+
+
+def _is_latin_utf16(low: bytes, high: bytes) -> bool:
+    return high.count(0) > 0.7 * len(low) and all(low)
+
+
+def _utf8_or_windows(path: Path) -> Encoding:
+    """UTF-8 unless most of what is not ASCII breaks its rules: word2vec cuts letters in two."""
+    decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+    letters = 0
+    stray_bytes = 0
+    with compression.opened(path) as stream:
+        while block := stream.read(_BLOCK_BYTES):
+            text = decoder.decode(block)
+            if not text.isascii():
+                valid = text.encode(errors="ignore").decode()
+                stray_bytes += len(text) - len(valid)
+                letters += len(valid) - len(valid.encode("ascii", "ignore"))
+    stray_bytes += len(decoder.decode(b"", final=True))
+    if not stray_bytes:
+        return Encoding("utf-8")
+    if letters > stray_bytes:
+        warnings.warn(
+            f"{path} has {stray_bytes:,} byte(s) that are not UTF-8; writing them as in \\xff.",
+            stacklevel=2,
+        )
+        return Encoding("utf-8", "backslashreplace")
+    warnings.warn(f"{path} is not UTF-8; reading it as Windows-1252.", stacklevel=2)
+    return Encoding("cp1252")

@@ -73,6 +73,31 @@ def test_unusable_data_is_named(tmp_path):
             load(**fields)
 
 
+@pytest.mark.parametrize(
+    ("frame", "advice"),
+    [
+        (pd.DataFrame({"a": [0.5, 1.5], "kind": ["x", "y"]}), "data.label_column"),
+        (pd.DataFrame({"a": [0.5, 1.5], "target": [1, 2]}), "data.label_column"),
+        (pd.DataFrame({"a": [[1, 2]], "b": [[3, 4]]}), "data.vector_column"),
+        (pd.DataFrame([[3, 4, 5]]), "data.header=yes"),
+    ],
+)
+def test_advice_names_the_fields_of_a_config_and_no_flag(tmp_path, recwarn, frame, advice):
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    with pytest.raises(sh.InputError, match=advice) as error:
+        load(source=tmp_path / "t.csv")
+    assert " --" not in " ".join(map(str, [error.value, *(item.message for item in recwarn)]))
+
+
+def test_shards_are_one_data_set(tmp_path):
+    x, y = gaussian(20, 4), np.arange(20) % 2
+    np.savez(tmp_path / "whole.npz", x=x, label=y)
+    for number in range(2):
+        np.savez(tmp_path / f"part{number}.npz", x=np.split(x, 2)[number], label=y[:10])
+    whole = load(source="whole.npz", dir=tmp_path)
+    assert load(source="part*.npz", dir=tmp_path).fingerprint == whole.fingerprint
+
+
 BUILD = """
 import io, sys, numpy as np, PIL.Image, tensorflow_datasets as tfds
 images = np.load(sys.argv[1] + "/images.npy")

@@ -9,7 +9,7 @@ import pytest
 
 import sh_jax as sh
 from sh_jax.data.datasets import mnist
-from sh_jax.data.formats import npy
+from sh_jax.data.formats import npz
 from tests.helpers import free_address, idx_bytes, random_codes
 
 ARRAYS = [
@@ -91,7 +91,7 @@ def test_every_layout_gives_the_same_data(tiny, tmp_path, layout, mark):
 
 
 def test_the_archive_of_keras_but_no_other_data(tiny, tmp_path):
-    np.savez(tmp_path / "mnist.npz", **dict(zip(npy.KERAS_NAMES, ARRAYS, strict=True)))
+    np.savez(tmp_path / "mnist.npz", **dict(zip(npz.KERAS_NAMES, ARRAYS, strict=True)))
     assert_loads(tmp_path)
     (tmp_path / "t10k-images-idx3-ubyte").write_bytes(idx_bytes(~ARRAYS[2]))
     with pytest.raises(sh.InputError, match="not MNIST's t10k-images"):

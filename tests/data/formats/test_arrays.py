@@ -1,4 +1,4 @@
-"""IDX, .fvecs, .npy and .npz files."""
+"""IDX, .fvecs, .fbin, .npy and .npz files."""
 
 import contextlib
 import gzip
@@ -33,10 +33,11 @@ FILES = {
     "x.idx": idx_bytes(X, 0x0D),
     "images.idx3-ubyte": idx_bytes(X.reshape(7, 2, 3).astype("f8"), 0x0E),
     "x.fvecs": fvecs(X),
+    "x.fbin": struct.pack("<II", *X.shape) + X.tobytes(),
     "x.npy": saved(np.save, X),
     "fortran.npy": saved(np.save, np.asfortranarray(X.astype(">f8"))),
     "images.npy": saved(np.save, np.asfortranarray(X.reshape(7, 3, 2))),
-    "x.npz": saved(np.savez, x=X, y=np.arange(7)),
+    "x.npz": saved(np.savez, x=X, label=np.arange(7)),
     "packed.npz": saved(np.savez_compressed, np.asfortranarray(X)),
 }
 
@@ -59,9 +60,18 @@ def test_every_format_gives_the_same_vectors(tmp_path, name, monkeypatch):
 
 def test_an_archive_gives_ids_and_labels(tmp_path):
     content = saved(np.savez, a=X, b=-X, names=np.array(list("abcdefg")), y=np.arange(7.0))
-    vectors, ids, labels = read(tmp_path, "f.npz", content, vector="b", id="names", label="y")
+    with pytest.warns(UserWarning, match=r"leaving out the array\(s\) a\."):
+        vectors, ids, labels = read(tmp_path, "f.npz", content, vector="b", id="names", label="y")
     np.testing.assert_array_equal(vectors, -X)
     assert (ids, labels) == (list("abcdefg"), list("0123456"))
+
+
+@pytest.mark.parametrize(("suffix", "dtype"), [(".u8bin", "u1"), (".i8bin", "i1")])
+@pytest.mark.parametrize("rows", [5, 0x0280, 0x088B1F], ids=["few", "as pickle", "as gzip"])
+def test_a_count_of_rows_is_not_taken_for_a_mark(tmp_path, suffix, dtype, rows):
+    x = np.arange(2 * rows).astype(dtype).reshape(rows, 2)
+    vectors = read(tmp_path, f"x{suffix}", struct.pack("<II", rows, 2) + x.tobytes()).vectors
+    np.testing.assert_array_equal(vectors, x, strict=True)
 
 
 class Explosive:
@@ -96,6 +106,12 @@ BAD = [
     ("f.fvecs", FILES["x.fvecs"][:-1], "cut off inside row 6"),
     ("f.fvecs", FILES["x.fvecs"] + fvecs(gaussian(2, 5)), "row 7 claims the dimension 5"),
     ("f.fvecs", struct.pack("<i", 2**31 - 1) * 9, "the limit is"),
+    ("f.fbin", FILES["x.fbin"][:-1], "header claims"),
+    ("f.fbin", FILES["x.fbin"][:5], "inside its header"),
+    ("f.fbin", FILES["x.fbin"] + b"\0", "goes on after"),
+    ("f.u8bin", FILES["x.fbin"], "goes on after"),
+    ("f.fbin", struct.pack("<II", 2**32 - 1, 2**32 - 1) * 9, "header claims"),
+    ("f.bin", b"2 2\nthe \0\0\x80?\0\0\0@\n", "word2vec's binary"),
     ("f.xlsx", FILES["x.npz"], "save it as CSV"),
 ]
 
@@ -110,18 +126,30 @@ def test_bad_files_are_refused_before_any_large_allocation(tmp_path, name, conte
     assert peak < 50e6
 
 
+TEXTS = {
+    "x.csv": b'id,a,b\n"x",1.5,2\ny,3,4e1\n',
+    "lists.tsv": b'# title\n7\t"a"\t[1.5,2]\n9\tb\t[3,4e1]\n',
+    "x.vec": b'2 2\n" 1.5 2\na b 3 4e1\n',
+    "x.jsonl": b'{"id":"x","m":{"n":1},"v":[[1.5,2]]}\n{"id":7,"v":"[3,4e1]"}\n',
+}
+
+
 @settings(max_examples=1500)
 @given(
-    name=st.sampled_from([*FILES, "x.csv"]),
+    name=st.sampled_from([*FILES, *TEXTS]),
     edits=st.lists(
-        st.tuples(st.integers(0, 15) | st.integers(0, 600), st.integers(0, 255)), max_size=3
+        st.tuples(
+            st.integers(0, 15) | st.integers(0, 600),
+            st.integers(0, 255) | st.sampled_from(b'\n\t ",#[]{}'),
+        ),
+        max_size=3,
     ),
     keep=st.none() | st.integers(0, 300),
     packed=st.booleans(),
 )
 @pytest.mark.filterwarnings("ignore")
 def test_any_damage_gives_a_value_or_our_error(tmp_path, name, edits, keep, packed):
-    content = bytearray(FILES.get(name, b'id,a,b\n"x",1.5,2\ny,3,4e1\n'))
+    content = bytearray((FILES | TEXTS)[name])
     for at, value in edits:
         content[at % len(content)] = value
     with contextlib.suppress(sh.InputError):

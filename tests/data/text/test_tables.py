@@ -28,12 +28,6 @@ CLEAN = {
     "pandas index, saved twice": FRAME.reset_index(names="Unnamed: 0").to_csv(),
     "numbered header": pd.DataFrame(X).to_csv(index=False),
     "numbered header and index": pd.DataFrame(X).to_csv(),
-    "title": "My vectors, 2024 edition\n\n" + NAMED,
-    "title, no header": "Embeddings\n" + PLAIN,
-    "padded title": "Embeddings,,\n,,\n" + NAMED,
-    "title and index": "Embeddings\n" + pd.DataFrame(X).to_csv(),
-    "title and numbered header": "Embeddings,,\n" + pd.DataFrame(X).to_csv(index=False),
-    "units below the header": "a,b,c,id\nm,m,s,-\n" + PLAIN.replace("\n", ",7\n"),
     "bom": NAMED.encode("utf-8-sig"),
     "bom, no header": PLAIN.encode("utf-8-sig"),
     "utf-16": NAMED.replace(",", "\t").encode("utf-16"),
@@ -55,8 +49,6 @@ CLEAN = {
     "savetxt": "# a b c\n" + PLAIN.replace(",", " "),
     "numpy scalars": pd.DataFrame({"v": [list(row) for row in X]}).to_csv(),
     "nested lists": pd.DataFrame({"v": X[:, None].tolist()}).to_csv(),
-    "title as wide as the table": "My vectors, part one, final\n"
-    + pd.DataFrame(X).to_csv(index=False),
     "bare lists": "\n".join(map(str, X.tolist())),
     "gzip": gzip.compress(NAMED.encode()),
 }
@@ -66,6 +58,30 @@ CLEAN = {
 @pytest.mark.parametrize("form", CLEAN)
 def test_the_same_vectors_as_the_clean_file(tmp_path, form):
     np.testing.assert_array_equal(read(tmp_path, CLEAN[form]).vectors, X)
+
+
+TITLED = {
+    "title": ("My vectors, 2024 edition\n\n" + NAMED, "1"),
+    "title, no header": ("Embeddings\n" + PLAIN, "1"),
+    "padded title": ("Embeddings,,\n,,\n" + NAMED, "1"),
+    "title and index": ("Embeddings\n" + pd.DataFrame(X).to_csv(), "1"),
+    "title and numbered header": ("Embeddings,,\n" + pd.DataFrame(X).to_csv(index=False), "1"),
+    "title as wide as the table": (
+        "My vectors, part one, final\n" + pd.DataFrame(X).to_csv(index=False),
+        "1",
+    ),
+    "units below the header": ("a,b,c,id\nm,m,s,-\n" + PLAIN.replace("\n", ",7\n"), "2"),
+    "comments": ("# 3 rows\n" + NAMED.replace("\n", "\n# as of 2024\n", 1), "1, 3"),
+    "a row that is commented out": ("# 9.5,9.5,9.5\n" + PLAIN, "1"),
+    "title above lists": ("My vectors, final\n" + FRAME.assign(v=X.tolist())[["v"]].to_csv(), "1"),
+}
+
+
+@pytest.mark.parametrize("form", TITLED)
+def test_lines_that_are_left_out_are_reported(tmp_path, form):
+    content, lines = TITLED[form]
+    with pytest.warns(UserWarning, match=rf"leaving out line\(s\) {lines} above"):
+        np.testing.assert_array_equal(read(tmp_path, content).vectors, X)
 
 
 @pytest.mark.parametrize(
@@ -150,6 +166,19 @@ def test_the_header_flag_settles_a_doubt(tmp_path, header, rows):
         ('v\n"[1, 2]"\n"[1, 2, 3]"\n', "line 3, column 1.*2 numbers, got 3"),
         ("v\n[1. 2. ... 9.]\n", "shortened"),
         ("a,b,c\n", "no rows"),
+        ("(0.5),0.5-,$1.5\n" + PLAIN, "line 1, column 1.*not a number"),
+        ('text,v\nfoo,oops\nbar,"[1, 2]"\n', "line 2, column 2.*a list"),
+        ('text,v\n# Intro,\nbar,"[1, 2]"\n', "line 2, column 2.*a list"),
+        ("10\t\\N\n11\t[1,2]\n", "line 1, column 2.*a list"),
+        ("10\toops\n11\t[1,2]\n", "line 1, column 2.*a list"),
+        ("x,,\ny,1.5,2.5\n", "line 1, column 2.*empty"),
+        ("id,a,b\nx\ny,1.5,2.5\n", "line 2, column 2.*1 columns"),
+        ("word,400,410,420\nx,0.5,0.25,1.5\ny,0.5,0.25,1.5\n", "--header"),
+        ("id,400.5,410.5,420.5\nx,0.5,0.25,1.5\ny,0.5,0.25,1.5\n", "--header"),
+        ("x,[0.5,1.5,2.5,3.5]\ny,[0.5,1.5,2.5,3.5]\n", "lists that are not in quotes"),
+        ("x\t0.5,1.5,2.5\ny\t0.5,1.5,2.5\n", "two delimiters"),
+        ("x,0.5 1.5 2.5\ny,0.5 1.5 2.5\n", "two delimiters"),
+        ("id,0,1\nx,0.5,1.5\n\ufeffid,0,1\ny,0.5,1.5\n", "line 3.*header comes again"),
         ("", "is empty"),
         ("<!DOCTYPE html><p>404", "HTML"),
         (b"\x01\x00\x00\x00\x00\x07" * 9, "binary"),
@@ -161,6 +190,7 @@ def test_the_header_flag_settles_a_doubt(tmp_path, header, rows):
     ],
     ids=lambda value: value if isinstance(value, str) else "bytes",
 )
+@pytest.mark.filterwarnings("ignore:.*leaving out")
 def test_errors_name_the_file_and_the_place(tmp_path, content, cause):
     with pytest.raises(sh.InputError, match=f"données 1.csv.*{cause}"):
         read(tmp_path, content)
@@ -173,7 +203,7 @@ def test_the_limit_on_a_line(tmp_path, monkeypatch):
 
 
 def test_many_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("sh_jax.data.text.delimited._CHUNK_CELLS", 10)
+    monkeypatch.setattr("sh_jax.data.text.rows._CHUNK_VALUES", 10)
     frame = pd.DataFrame(x := np.arange(9000).reshape(-1, 3) / 4, columns=list("abc")).rename_axis(
         "id"
     )
@@ -206,6 +236,22 @@ def test_rows_that_only_resemble_a_header(tmp_path):
 def test_a_stranger_among_numbered_columns_is_pointed_out(tmp_path):
     with pytest.warns(UserWarning, match="hashing pmid along"):
         read(tmp_path, "pmid,e0,e1\n7,0.5,1.5\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "ids", "warns"),
+    [
+        ("id\na\n", ["a"], False),
+        ("doc_id\na\n", ["a"], True),
+        ("name\na\n", ["name", "a"], False),
+        ("id_7\na\n", ["id_7", "a"], False),
+        ('group,id\n0,a\n0,"b,c"\n', ["a", "b,c"], False),
+    ],
+)
+def test_any_number_of_ids(tmp_path, recwarn, content, ids, warns):
+    (tmp_path / "ids.txt").write_text(content)
+    assert readers.read_ids(tmp_path / "ids.txt", known={"a", "name"}) == ids
+    assert len(recwarn) == warns
 
 
 def test_a_file_of_ids(tmp_path):

@@ -1,0 +1,66 @@
+"""safetensors files. They hold only numbers, so text ids come as a JSON list in the metadata."""
+
+import contextlib
+import functools
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import safetensors
+
+from sh_jax.data.formats import archive, binary
+from sh_jax.data.source import Columns
+from sh_jax.data.table import Kind, Table
+from sh_jax.errors import InputError, shortened
+
+
+def open_file(path: Path, columns: Columns) -> Table:
+    """A safetensors file."""
+    arrays = []
+    with _opened(path) as file:
+        for name in file.keys():  # noqa: SIM118 (it is no dict)
+            shape = tuple(file.get_slice(name).get_shape())
+            blocks = functools.partial(_blocks, path, name)
+            arrays.append(archive.Array(name, shape, Kind.NUMBER, blocks))
+        metadata = file.metadata() or {}
+    for name, text in sorted(metadata.items()):
+        if values := _json_list(text):
+            arrays.append(archive.held(name, np.fromiter(values, object, len(values))))
+        elif name.lower() in ("id", "ids"):  # It is listed so that leaving it out is reported.
+            arrays.append(archive.held(name, np.array(text)))
+    return archive.as_table(path, arrays)
+
+
+def _json_list(text: str) -> list[str | int] | None:
+    try:
+        values = json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+    is_flat = isinstance(values, list) and all(isinstance(item, str | int) for item in values)
+    return values if is_flat else None
+
+
+def _blocks(path: Path, name: str) -> Iterator[np.ndarray]:
+    with _opened(path) as file:
+        tensor = file.get_slice(name)
+        for rows in binary.row_slices(tuple(tensor.get_shape())):
+            try:
+                block = tensor[rows]  # NumPy knows bfloat16 from JAX, which is loaded.
+            except (TypeError, AttributeError):
+                raise InputError(
+                    f"{path}: {name} has the type {tensor.get_dtype()}, which NumPy lacks; "
+                    "save it as float16 or float32."
+                ) from None
+            yield block
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[safetensors.safe_open]:
+    try:
+        with safetensors.safe_open(path, framework="numpy") as file:
+            yield file
+    except safetensors.SafetensorError as error:
+        raise InputError(
+            f"{path} is cut off or damaged, or is not safetensors ({shortened(error, 120)})."
+        ) from None

@@ -1,0 +1,79 @@
+"""Ids and labels as text, written as the user would write them, whatever type a file gave them."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from sh_jax.errors import InputError, shortened
+
+
+def as_texts(path: Path, values: np.ndarray) -> list[str]:
+    """The text of each value of an array."""
+    flat = values.reshape(-1)
+    # As Python objects, float32 values would gain digits and dates would become numbers.
+    items = flat if flat.dtype.kind in "fmM" else flat.tolist()
+    return [as_text(path, item) for item in items]
+
+
+def as_text(path: Path, value: object) -> str:
+    """The text of one value. A whole number is written as an integer."""
+    if isinstance(value, float | np.floating):
+        return _float_text(path, value)
+    if isinstance(value, bytes):
+        return _bytes_text(path, value)
+    return str(value)
+
+
+def first_repeat(ids: Iterable[str]) -> tuple[str, int, int] | None:
+    """The first id that comes twice, and its two rows."""
+    rows: dict[str, int] = {}
+    for row, id_ in enumerate(ids):
+        earlier = rows.setdefault(id_, row)
+        if earlier != row:
+            return id_, earlier, row
+    return None
+
+
+def confirm_guess(path: Path, column: str, ids: list[str]) -> bool:
+    """Whether a column that looked like the ids can be. If it cannot, a warning says why."""
+    if "" in ids:
+        reason = f"row {ids.index('')} has no value"
+    elif repeat := first_repeat(ids):
+        reason = f"{shortened(repeat[0])!r} comes twice"
+    else:
+        return True
+    warnings.warn(
+        f"{path}: leaving out {column}, which cannot be the ids because {reason}. "
+        "The rows are numbered instead.",
+        stacklevel=2,
+    )
+    return False
+
+
+def _float_text(path: Path, value: float | np.floating) -> str:
+    if not math.isfinite(value):
+        raise InputError(f"{path}: an id or label is missing (NaN).")
+    if value != int(value):
+        return str(value)
+    if np.spacing(np.abs(value)) > 1:
+        warnings.warn(
+            f"{path}: ids or labels are floats too large to be exact, so their last digits may be "
+            "wrong. Save them as integers or as text.",
+            stacklevel=2,
+        )
+    return str(int(value))
+
+
+def _bytes_text(path: Path, value: bytes) -> str:
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        warnings.warn(
+            f"{path}: ids or labels are bytes that are not UTF-8, and are written with escapes "
+            "such as \\xff. Save them as text.",
+            stacklevel=2,
+        )
+        return value.decode(errors="backslashreplace")
