@@ -42,7 +42,7 @@ def _facts(path: Path | None, arguments: Namespace) -> list[tuple[str, Any]]:
 
 def _saved(path: Path) -> dict[str, Any]:
     item = storage.load(path, mmap=True)
-    hasher = item if isinstance(item, Hasher) else item._hasher
+    hasher = item if isinstance(item, Hasher) else item.hasher
     facts: dict[str, Any] = {
         "kind": type(item).__name__.lower(),
         "dim": item.dim,
@@ -52,5 +52,5 @@ def _saved(path: Path) -> dict[str, Any]:
     if not isinstance(item, Hasher):
         facts |= {"vectors": len(item), "metric": item.metric}
         facts["ids"] = "text" if item.ids.dtype == object else "int64"
-        facts["kept vectors"] = item._store.kept.dtype if item._store.kept else "none"
+        facts["kept vectors"] = "none" if item.kept_dtype is None else item.kept_dtype
     return facts | {"bytes": path.stat().st_size}

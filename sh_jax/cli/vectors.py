@@ -15,6 +15,7 @@ from sh_jax.data.source import check_order
 from sh_jax.errors import InputError
 from sh_jax.hashing import Hasher, make_hasher
 from sh_jax.search.index import Index
+from sh_jax.search.space import check_vectors
 
 
 def index(arguments: Namespace) -> None:
@@ -36,7 +37,7 @@ def index(arguments: Namespace) -> None:
             progress=lambda rows: bar.update(rows / 2),
             **options,
         )
-    built._column_order = file.order
+    built.metadata["column_order"] = file.order
     storage.save(arguments.output, built)
     print(f"Saved {built} as {arguments.output}", file=sys.stderr)
 
@@ -51,7 +52,7 @@ def search(arguments: Namespace) -> None:
             f"{arguments.index} is a hasher, not an index; make one with sh-jax index."
         )
     file = streams.open_vectors(arguments.queries, arguments)
-    check_order(file, found_in._column_order, "the indexed file")
+    check_order(file, found_in.metadata.get("column_order"), "the indexed file")
     queries, ids, _ = streams.read_vectors(file, arguments)
     checks.as_vectors(str(arguments.queries), queries, found_in.dim)
     names = streams.typed_ids(ids) if ids else range(len(queries))
@@ -121,7 +122,7 @@ def _checked_blocks(
         for first in range(0, len(vectors), step):
             block = vectors[first : first + step]
             if isinstance(user, Index):
-                user._space.enter("vectors", block, first)
+                check_vectors("vectors", block, user.metric, first)
             else:
                 checks.check_finite("vectors", block, first)
             yield first, block

@@ -20,16 +20,12 @@ from sh_jax.kernels.tiles import scan_tiles
 __all__ = [
     "Corpus",
     "Found",
-    "asymmetric_scan",
     "best_of",
     "exact_dots",
     "hamming_scan",
-    "quantise",
     "signs_of",
     "weighted_scan",
 ]
-
-_GROUP = 32  # Weights whose magnitudes share one byte in the native kernel.
 
 
 @jax.tree_util.register_dataclass
@@ -65,11 +61,6 @@ def hamming_scan(queries: jax.Array, corpus: Corpus, top: int) -> Found:
     return dispatch.choose(queries, corpus, native=native, xla=xla)
 
 
-def asymmetric_scan(projections: jax.Array, corpus: Corpus, top: int) -> Found:
-    """Scores (queries, bits) floats by `offset - scale * <projection, signs>`, after `quantise`."""
-    return weighted_scan(*quantise(projections), corpus, top)
-
-
 def weighted_scan(weights: Array, steps: Array, corpus: Corpus, top: int) -> Found:
     """Scores by `offset - scale * step * <weights, signs>`.
 
@@ -92,22 +83,6 @@ def weighted_scan(weights: Array, steps: Array, corpus: Corpus, top: int) -> Fou
         )
 
     return dispatch.choose(weights, steps, corpus, native=native, xla=xla)
-
-
-def quantise(projections: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """(queries, bits) floats -> int8 weights, padded to whole bytes, and each query's step.
-
-    The step is the finest at which every 32 magnitudes, each rounded up by as much as a half,
-    add up to less than 256. For Gaussian values it is about an eighth of their deviation.
-    """
-    count, bits = projections.shape
-    padded = jnp.pad(projections, ((0, 0), (0, -bits % _GROUP)))
-    magnitudes = jnp.abs(padded).reshape(count, padded.shape[1] // _GROUP, _GROUP)
-    steps = jnp.maximum(
-        magnitudes.sum(-1).max(-1) / (255 - _GROUP / 2), magnitudes.max((1, 2)) / 127
-    )
-    weights = jnp.round(padded / jnp.where(steps > 0, steps, 1)[:, None])
-    return weights[:, : bits + -bits % 8].astype(jnp.int8), steps
 
 
 def _native(queries: jax.Array, steps: jax.Array, corpus: Corpus, top: int, dtype: type) -> Found:

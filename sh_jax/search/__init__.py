@@ -1,1 +1,1 @@
-"""Exact search over codes. `sh_jax` exports the public names."""
+"""Search over codes. `sh_jax` exports the public names; docs/architecture.md shows the parts."""

@@ -1,34 +1,33 @@
 """The ids of an index's rows: all int64, or all text."""
 
+import dataclasses
 import numbers
+import uuid
 from collections.abc import Iterable
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from sh_jax.errors import InputError, InputTypeError
-from sh_jax.search.columns import with_room
+from sh_jax.kernels.index.lazy import Immutable, lazy
 
 _INT64 = np.iinfo(np.int64)
 
 
-def as_ids(name: str, value: Any) -> np.ndarray:
-    """One id or many, as a vector of int64 or of str objects."""
+def as_ids(name: str, value: object) -> np.ndarray:
+    """One id or many, as a new vector of int64 or of str objects. A UUID becomes its text."""
     if hasattr(value, "__array__"):
         ids = np.atleast_1d(np.asarray(value))
     else:  # NumPy would turn a mixed list into text, or into floats.
-        items = (
-            list(value)
-            if isinstance(value, Iterable) and not isinstance(value, str | bytes)
-            else [value]
-        )
-        ids = np.fromiter(items, object, len(items))
+        is_many = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+        given = list(cast(Iterable[object], value)) if is_many else [value]
+        ids = np.fromiter(given, object, len(given))
     if ids.ndim != 1:
         raise InputError(f"{name} must be a flat list of ids, got shape {ids.shape}.")
     if ids.dtype.kind == "i" or (ids.dtype.kind == "u" and ids.max(initial=0) <= _INT64.max):
         return ids.astype(np.int64)
     items = [item.item() if getattr(item, "ndim", None) == 0 else item for item in ids.tolist()]
-    if items and all(isinstance(item, str) for item in items):
+    if items and all(isinstance(item, str | uuid.UUID) for item in items):
         return np.fromiter(map(str, items), object, len(items))
     for item in items:
         if isinstance(item, bool) or not isinstance(item, numbers.Integral):
@@ -40,56 +39,42 @@ def as_ids(name: str, value: Any) -> np.ndarray:
 
 def check_distinct(ids: np.ndarray) -> None:
     """Refuses an id that is given twice."""
+    if len(ids) < 2 or (ids.dtype == object and len(set(ids.tolist())) == len(ids)):
+        return
     ordered = np.sort(ids)
-    if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+    repeats = ordered[1:][ordered[1:] == ordered[:-1]]
+    if repeats.size:
         raise InputError(f"The id {repeats.tolist()[0]!r} is given twice.")
 
 
-class Ids:
-    """Each row's id, and the way back. A removed row keeps its place for a while."""
+def ids_from(first: int, count: int) -> np.ndarray:
+    """`count` integer ids in a row."""
+    if first + count - 1 > _INT64.max:
+        raise InputError("No int64 id is left above the largest one; pass ids.")
+    return np.arange(first, first + count, dtype=np.int64)
 
-    def __init__(self, values: np.ndarray, following: int = 0) -> None:
-        self.values, self.count = values[:0], 0
-        self.following = following  # The next id that the index gives out itself.
-        self._rising = True  # Then a binary search finds a row, and no table is needed.
-        self._table: dict[Any, int] | None = None
-        self.append(values)
 
-    def fresh(self, count: int) -> np.ndarray:
-        """Ids for vectors that come without any. None was ever used before."""
-        if count and self.count and self.values.dtype == object:
-            raise InputError("This index has text ids, so new vectors need ids too.")
-        if self.following + count - 1 > _INT64.max:
-            raise InputError("No int64 id is left above the largest one; pass ids.")
-        return np.arange(self.following, self.following + count, dtype=np.int64)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ids(Immutable):
+    """The distinct ids of one or more rows, and the way back to the rows."""
+
+    values: np.ndarray
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
-        """The last row that was given each id, or -1."""
-        if not self.count or not len(ids):
-            return np.full(len(ids), -1)
-        known = self.values[: self.count]
-        if ids.dtype != known.dtype:
-            kind = "text" if known.dtype == object else "integer"
-            raise InputTypeError(f"This index has {kind} ids, got {ids.tolist()[0]!r}.")
-        if self._rising:
-            rows = np.minimum(np.searchsorted(known, ids), self.count - 1)
-            return np.where(known[rows] == ids, rows, -1)
-        if self._table is None:
-            self._table = dict(zip(known.tolist(), range(self.count), strict=True))
-        return np.fromiter((self._table.get(id_, -1) for id_ in ids.tolist()), np.int64, len(ids))
+        """The row of each id, or -1. They are of the same kind as these."""
+        if self.values.dtype == object:
+            table = self._text_rows
+            return np.fromiter((table.get(text, -1) for text in ids.tolist()), np.int64, len(ids))
+        order = self._order
+        places = np.minimum(self.values.searchsorted(ids, sorter=order), len(self.values) - 1)
+        rows = places if order is None else order[places]
+        return np.where(self.values[rows] == ids, rows, -1)
 
-    def append(self, ids: np.ndarray) -> None:
-        """Gives the next rows these ids."""
-        if not len(ids):
-            return
-        start, end = self.count, self.count + len(ids)
-        self.values = with_room(self.values if start else ids[:0], start, end)
-        self.values[start:end], self.count = ids, end
-        if ids.dtype != object:
-            self.following = max(self.following, int(ids.max()) + 1)
-        recent = self.values[max(start - 1, 0) : end]
-        self._rising = (
-            self._rising and ids.dtype != object and bool((recent[1:] > recent[:-1]).all())
-        )
-        if self._table is not None:
-            self._table.update(zip(ids.tolist(), range(start, end), strict=True))
+    @lazy
+    def _order(self) -> np.ndarray | None:
+        """What sorts integer ids, or None if they rise already."""
+        return None if (self.values[1:] > self.values[:-1]).all() else np.argsort(self.values)
+
+    @lazy
+    def _text_rows(self) -> dict[str, int]:
+        return {text: row for row, text in enumerate(self.values.tolist())}

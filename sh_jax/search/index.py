@@ -1,29 +1,46 @@
-"""A searchable collection of 1-bit codes."""
+"""A searchable collection of codes."""
 
+import copy
+import dataclasses
 import math
+import os
+import threading
+import weakref
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
-from sh_jax import checks
-from sh_jax.errors import InputError, InputTypeError, unknown
-from sh_jax.hashing import DEFAULT_MATRIX, Hasher, make_hasher
-from sh_jax.search.columns import KeptVectors, is_mapped
-from sh_jax.search.ids import Ids, as_ids
+from sh_jax import checks, limits
+from sh_jax.errors import InputError, InputTypeError
+from sh_jax.hashing import DEFAULT_MATRIX, Hasher
+from sh_jax.matrices import Matrix
+from sh_jax.search import changes, duplicates, ranges
+from sh_jax.search.ids import as_ids, check_distinct
 from sh_jax.search.nearest import Neighbors
-from sh_jax.search.scoring import summarise
-from sh_jax.search.searcher import Searcher
-from sh_jax.search.space import METRICS, Progress, Space, blocks
-from sh_jax.search.store import Store
+from sh_jax.search.query import Search
+from sh_jax.search.snapshot import Snapshot
+from sh_jax.search.space import Progress, blocks, squared_norms
+from sh_jax.search.training import Recipe, fit_scheme
+
+IdsLike = object  # One id or any collection of them: integers, texts or UUIDs.
+
+_FACTOR_BYTES = 8
 
 
 class Index:
-    """An exact scan over codes, at bits / 8 + 8 bytes a vector. `Index.build` makes one.
+    """Compressed vectors, at bits / 8 + 8 bytes each, and their search. `Index.build` makes one.
 
-    Results are NumPy arrays. Distances are 1 - cosine, or Euclidean, and are estimates unless
-    rescored. Ties go to the vector that was added first. A call that raises changes nothing.
-    Threads may search at once, but not while one adds or removes.
+    Results are NumPy arrays. Distances are 1 - cosine, Euclidean, or minus the inner product, and
+    are estimates unless rescored. Of two equal vectors the one that was added first comes first.
+
+    A call that raises changes nothing. Any threads may call any methods at once: the outcome is
+    that of some order of the calls, and a search never waits for a change.
+
+    Attributes:
+        metadata: a dict for anything that JSON can hold. It is saved with the index.
 
     >>> import jax
     >>> vectors = np.random.default_rng(0).normal(size=(1000, 64))
@@ -32,167 +49,285 @@ class Index:
     [[0], [1], [2]]
     """
 
-    def __init__(self, _hasher: Hasher, _space: Space, _store: Store) -> None:
-        self._hasher, self._space, self._store = _hasher, _space, _store
-        self._column_order: list[str] | None = None  # Of the table that the command line indexed.
+    def __init__(self, _snapshot: Snapshot) -> None:
+        self.metadata: dict[str, Any] = {}
+        self._snapshot = _snapshot  # A reader takes it once. Only a holder of the lock replaces it.
+        self._lock = threading.RLock()
+        _INDEXES.add(self)
 
     @classmethod
     def build(
         cls,
-        key: Any,
-        vectors: Any,
+        key: jax.Array,
+        vectors: ArrayLike,
         bits: int | None = None,
         *,
-        ids: Any = None,
+        ids: IdsLike = None,
         metric: str = "cosine",
+        coding: str = "sign",
+        cells: int | str = 0,
         center: bool = True,
         keep_vectors: bool = False,
-        matrix: str = DEFAULT_MATRIX,
+        matrix: str | Matrix | ArrayLike = DEFAULT_MATRIX,
         pipeline: str = "short",
         progress: Progress | None = None,
-        **options: Any,
+        **options: object,
     ) -> "Index":
-        """Draws a hasher and indexes the vectors, a block at a time.
+        """Fits the centre, the coding and the cells to the vectors, and indexes them.
 
         Args:
-            key: a JAX PRNG key.
-            vectors: (count, dim) real numbers.
+            key: a JAX PRNG key. The same key and vectors give the same index.
+            vectors: (count, dim) real numbers. They are read a block at a time.
             bits: the size of a code; by default `dim`.
             ids: `count` distinct integers or texts; by default the row numbers.
-            metric: "cosine" or "l2".
-            center: whether to hash around the mean of these vectors, which then stays fixed.
+            metric: "cosine", "l2", or "ip" for the inner product.
+            coding: "sign" gives codes for Hamming distance. "trellis" finds more neighbours in the
+                same bits, and "learned" more again, with a basis that is fitted to these vectors.
+            cells: into how many groups of nearby vectors to sort them, so that a query scans only
+                a few; or "auto". With 0 a query scans everything.
+            center: whether to code around the mean of these vectors, which then stays fixed.
             keep_vectors: whether to keep the vectors for rescoring. A memory-mapped array is
                 referred to, so its file must not change; anything else is copied.
-            matrix: as for `make_hasher`.
+            matrix: as for `make_hasher`. The learned coding takes none.
             pipeline: as for `make_hasher`.
-            progress: called with the number of rows just read. Each row is read twice.
+            progress: called with a number of rows as work goes on, to twice `count` in all.
             **options: the family's options.
         """
-        if metric not in METRICS:
-            raise unknown("metric", metric, METRICS)
         x = np.asarray(checks.as_vectors("vectors", vectors))
         if x.ndim != 2:
             raise InputError(f"vectors must have shape (count, dim), got {x.shape}.")
-        hasher = make_hasher(
-            key, x.shape[1], x.shape[1] if bits is None else bits, matrix, pipeline, **options
-        )
-        codes, factors = np.zeros((0, -(-hasher.bits // 8)), np.uint8), np.zeros((0, 2), np.float32)
-        store = Store(codes, factors, Ids(np.zeros(0, np.int64)))
-        index = cls(hasher, Space.fit(x, metric, center, progress), store)
-        index._add(x, ids, progress)
-        store.kept = KeptVectors(x, borrow=is_mapped(x)) if keep_vectors else None
-        return index
+        own_ids = None if ids is None else _ids_for(x, ids)
+        recipe = Recipe(key, bits, metric, center, coding, cells, matrix, pipeline, options)
+        scheme = fit_scheme(recipe, x, progress)
+        return cls(changes.first_snapshot(scheme, x, own_ids, center, keep_vectors, progress))
 
     @property
     def dim(self) -> int:
         """The length of a vector."""
-        return self._hasher.dim
+        return self._snapshot.scheme.dim
 
     @property
     def bits(self) -> int:
         """The size of a code."""
-        return self._hasher.bits
+        return self._snapshot.scheme.coding.bits
 
     @property
     def metric(self) -> str:
-        """Either "cosine" or "l2"."""
-        return self._space.metric
+        """One of "cosine", "l2" and "ip"."""
+        return self._snapshot.scheme.space.metric
+
+    @property
+    def coding(self) -> str:
+        """One of "sign", "trellis" and "learned"."""
+        return self._snapshot.scheme.coding.name
+
+    @property
+    def cells(self) -> int:
+        """The number of cells, or 0."""
+        return len(self._snapshot.scheme.cells or ())
+
+    @property
+    def probes(self) -> int:
+        """How many cells a query visits by default, as measured at build; 0 without cells."""
+        return self._snapshot.scheme.probes
+
+    @property
+    def hasher(self) -> Hasher | None:
+        """What projects the centred vectors; None for the learned coding."""
+        return self._snapshot.scheme.coding.hasher
+
+    @property
+    def kept_dtype(self) -> np.dtype | None:
+        """The type of the kept vectors, or None if they are not kept."""
+        return self._snapshot.kept_dtype
+
+    @property
+    def bytes_per_vector(self) -> int:
+        """The size of a code and its factors. Ids and kept vectors come on top."""
+        return self._snapshot.scheme.coding.code_format.code_bytes + _FACTOR_BYTES
 
     @property
     def ids(self) -> np.ndarray:
         """(count,) int64 or str objects, in the order in which they were added."""
-        return self._store.ids.values[self._store.live_rows()]
+        snapshot = self._snapshot
+        return snapshot.ids_of(snapshot.live_rows())
 
     @property
     def codes(self) -> np.ndarray:
         """(count, ceil(bits / 8)) uint8, in the order of `ids`."""
-        return self._store.codes[self._store.live_rows()]
+        snapshot = self._snapshot
+        return snapshot.row_set.take(snapshot.slots_of(snapshot.live_rows())).codes
 
-    def encode(self, vectors: Any) -> np.ndarray:
+    def encode(self, vectors: ArrayLike) -> np.ndarray:
         """(..., dim) -> (..., ceil(bits / 8)) uint8: the codes that `add` would store."""
-        x, leading = self._rows("vectors", vectors)
-        codes = [self._store.codes[:0], *(part[0] for part in self._summaries(x, None))]
-        return np.concatenate(codes).reshape(*leading, codes[0].shape[1])
+        scheme = self._snapshot.scheme
+        x = np.asarray(checks.as_vectors("vectors", vectors, scheme.dim))
+        codes = np.empty((math.prod(x.shape[:-1]), scheme.coding.code_format.code_bytes), np.uint8)
+        for first, block in blocks(x.reshape(-1, scheme.dim)):
+            points = scheme.space.to_points("vectors", block, first)
+            cells = None if scheme.cells is None else scheme.cells.assign(points.values)
+            codes[first : first + len(block)] = scheme.encode(points, cells).codes
+        return codes.reshape(*x.shape[:-1], codes.shape[1])
 
-    def add(self, vectors: Any, ids: Any = None) -> np.ndarray:
+    def reconstruct(self, ids: IdsLike) -> np.ndarray:
+        """(count, dim): the kept vectors with these ids, or else the best guess from their codes.
+
+        A cosine index does not know a vector's length, so its guesses have length 1.
+        """
+        snapshot = self._snapshot
+        rows = snapshot.required_rows_of(as_ids("ids", ids))
+        if snapshot.kept_dtype is not None:
+            return snapshot.vectors_of(rows)
+        step = limits.chunk_rows(max(self.dim, self.bits))
+        starts = range(0, max(len(rows), 1), step)
+        return np.concatenate([_guess(snapshot, rows[start : start + step]) for start in starts])
+
+    def add(self, vectors: ArrayLike, ids: IdsLike = None) -> np.ndarray:
         """Adds (count, dim) vectors, or one, and returns their (count,) ids.
 
         Without `ids`, they are numbered on from the largest id that was ever in the index.
         """
-        return self._add(self._rows("vectors", vectors, flat=True)[0], ids, None)
+        x = self._table("vectors", vectors)
+        own_ids = None if ids is None else _ids_for(x, ids)
+        changes.new_ids(
+            self._snapshot, len(x), own_ids
+        )  # Only to refuse them before the long part.
+        addition = changes.code_addition(self._snapshot, x)
+        with self._lock:
+            new_ids = changes.new_ids(self._snapshot, len(x), own_ids)
+            self._snapshot = changes.add(self._snapshot, addition, new_ids)
+        return new_ids.copy()
 
-    def remove(self, ids: Any) -> None:
+    def upsert(self, vectors: ArrayLike, ids: IdsLike) -> np.ndarray:
+        """As `add`, but a vector whose id is in the index replaces the old one, in one step."""
+        x = self._table("vectors", vectors)
+        own_ids = _ids_for(x, ids)
+        addition = changes.code_addition(self._snapshot, x)
+        with self._lock:
+            rows = self._snapshot.rows_of(own_ids)
+            self._snapshot = changes.add(self._snapshot.minus(rows[rows >= 0]), addition, own_ids)
+        return own_ids.copy()
+
+    def remove(self, ids: IdsLike) -> None:
         """Removes one id or many. All must be in the index."""
-        self._store.remove(as_ids("ids", ids))
+        own_ids = as_ids("ids", ids)
+        check_distinct(own_ids)
+        with self._lock:
+            self._snapshot = self._snapshot.minus(self._snapshot.required_rows_of(own_ids))
+
+    def empty(self) -> "Index":
+        """A new index with the same hasher, centre, basis and cells, and no rows."""
+        empty = Index(dataclasses.replace(self._snapshot, segments=(), next_id=0, mesh=None))
+        empty.metadata = copy.deepcopy(self.metadata)
+        return empty
+
+    def merge(self, other: "Index") -> None:
+        """Takes in the rows of an index that has the same hasher, centre, basis and cells.
+
+        No id may be in both. `other` stays as it is.
+        """
+        if not isinstance(other, Index):
+            raise InputTypeError(f"merge takes an Index, got {type(other).__name__}.")
+        # Both locks, in one order, so that `other` holds exactly these rows when they go in.
+        first, second = sorted((self, other), key=id)
+        with first._lock, second._lock:
+            self._snapshot = changes.merge(self._snapshot, other._snapshot)
 
     def search(
         self,
-        queries: Any,
+        queries: ArrayLike,
         top: int = 10,
         *,
         scoring: str = "asymmetric",
         rescore: int | None = None,
-        allow: Any = None,
+        allow: IdsLike = None,
+        probes: int | None = None,
     ) -> Neighbors:
         """The nearest vectors to each query.
 
         Args:
             queries: (..., dim).
             top: how many to find.
-            scoring: "asymmetric" compares the query itself with the codes; "hamming" compares
-                its code, which is faster and less accurate.
+            scoring: "asymmetric" compares the query itself with the codes. "hamming" compares its
+                sign code, which is faster and less accurate.
             rescore: the length of a shortlist to rank by true distance. Needs `keep_vectors`.
             allow: the only ids that may be found. Those not in the index are passed over.
+            probes: how many cells to visit; by default `self.probes`, and more for a narrow
+                `allow`. A query always visits enough to find `top`.
 
         Returns:
             float64 distances and ids, each (..., found): `top`, or all there are if fewer.
         """
-        x, leading = self._rows("queries", queries)
+        snapshot = self._snapshot
+        dim = snapshot.scheme.dim
+        x = np.asarray(checks.as_vectors("queries", queries, dim))
         shortlist = 0 if rescore is None else checks.as_int("rescore", rescore, 0)
-        searcher = self._searcher(scoring, shortlist > 0, allow)
-        distances, rows = searcher.nearest(x, checks.as_int("top", top), shortlist)
-        shape = (*leading, rows.shape[1])
-        return Neighbors(distances.reshape(shape), self._store.ids.values[rows].reshape(shape))
+        search = _search(snapshot, scoring, shortlist > 0, allow, probes)
+        hits = search.nearest(x.reshape(-1, dim), checks.as_int("top", top), shortlist)
+        shape = (*x.shape[:-1], hits.rows.shape[1])
+        return Neighbors(hits.distances.reshape(shape), snapshot.ids_of(hits.rows).reshape(shape))
 
     def search_within(
         self,
-        queries: Any,
+        queries: ArrayLike,
         angle: float | None = None,
         *,
         distance: float | None = None,
-        scoring: str = "hamming",
+        scoring: str | None = None,
         rescore: bool = False,
-        allow: Any = None,
+        allow: IdsLike = None,
+        probes: int | None = None,
     ) -> list[Neighbors]:
         """For each of (count, dim) queries, all vectors within an angle or a distance.
 
         `angle` is in radians, for a cosine index; `distance` is in the metric's units. With
         `rescore` every hit is truly within it, but one whose estimate is far off can be missed.
-        Hamming scoring is the default here, since it is the more precise at small angles.
+        Scoring is by Hamming distance where that has a meaning, since it is the more precise at
+        small angles.
         """
-        x, radius = self._rows("queries", queries, flat=True)[0], self._radius(angle, distance)
-        hits = self._searcher(scoring, rescore, allow).within(x, radius)
-        return [Neighbors(distances, self._store.ids.values[rows]) for distances, rows in hits]
+        snapshot = self._snapshot
+        x = self._table("queries", queries)
+        radius = self._radius(angle, distance)
+        if scoring is None:
+            scoring = "asymmetric" if snapshot.scheme.why_not_hamming else "hamming"
+        search = _search(snapshot, scoring, rescore, allow, probes)
+        return [
+            Neighbors(hits.distances, snapshot.ids_of(hits.rows))
+            for hits in ranges.hits_by_query(search, x, radius)
+        ]
 
     def near_duplicates(
-        self, angle: float | None = None, *, distance: float | None = None, rescore: bool = False
+        self,
+        angle: float | None = None,
+        *,
+        distance: float | None = None,
+        rescore: bool = False,
+        probes: int | None = None,
     ) -> Neighbors:
         """The pairs within an angle or a distance, as for `search_within`, each pair once.
 
         Returns:
             (pairs,) distances and (pairs, 2) ids, the nearest pair first.
         """
-        own, radius = self._store.live_rows(), self._radius(angle, distance)
-        hits = self._searcher("asymmetric", rescore, None).around_rows(own, radius)
-        found = {
-            (min(row, other), max(row, other)): value
-            for row, (values, others) in zip(own.tolist(), hits, strict=True)
-            for value, other in zip(values.tolist(), others.tolist(), strict=True)
-            if other != row
-        }
-        pairs = sorted(found, key=lambda pair: (found[pair], pair))
-        rows = np.array(pairs, np.int64).reshape(-1, 2)
-        return Neighbors(np.array([found[pair] for pair in pairs]), self._store.ids.values[rows])
+        search = self._search_for_duplicates(rescore, probes)
+        pairs = duplicates.near_pairs(search, self._radius(angle, distance))
+        return Neighbors(pairs.distances, search.snapshot.ids_of(pairs.rows))
+
+    def duplicate_groups(
+        self,
+        angle: float | None = None,
+        *,
+        distance: float | None = None,
+        rescore: bool = False,
+        probes: int | None = None,
+    ) -> list[np.ndarray]:
+        """The ids that chains of `near_duplicates` connect, as arrays of two or more.
+
+        Both the groups and the ids in each are in the order in which they were added.
+        """
+        search = self._search_for_duplicates(rescore, probes)
+        groups = duplicates.near_groups(search, self._radius(angle, distance))
+        return [search.snapshot.ids_of(rows) for rows in groups]
 
     def shard(self, mesh: Mesh | None) -> "Index":
         """Spreads the scan over all devices of a mesh, or with None stops that. Returns the index.
@@ -202,44 +337,100 @@ class Index:
         """
         if mesh is not None and not isinstance(mesh, Mesh):
             raise InputTypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
-        self._store.shard(mesh)
+        with self._lock:
+            self._snapshot = dataclasses.replace(self._snapshot, mesh=mesh)
         return self
 
     def __len__(self) -> int:
-        return self._store.size
+        return self._snapshot.size
+
+    def __contains__(self, id_: object) -> bool:
+        snapshot = self._snapshot
+        try:
+            rows = snapshot.rows_of(as_ids("id", [id_]))
+        except ValueError:  # It is of a kind that no id of this index has.
+            return False
+        return bool(rows[0] >= 0)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _restore, (self._snapshot, dict(self.metadata))
 
     def __repr__(self) -> str:
+        coding = "" if self.coding == "sign" else f", coding={self.coding!r}"
+        cells = f", cells={self.cells}" if self.cells else ""
         return (
             f"Index({len(self):,} vectors, dim={self.dim}, bits={self.bits}, "
-            f"metric={self.metric!r}, keep_vectors={self._store.kept is not None})"
+            f"metric={self.metric!r}{coding}{cells}, keep_vectors={self.kept_dtype is not None})"
         )
 
-    def _rows(self, name: str, value: Any, flat: bool = False) -> tuple[np.ndarray, tuple]:
-        """(count, dim) vectors, and the leading axes that they came with."""
+    def _table(self, name: str, value: ArrayLike) -> np.ndarray:
+        """(count, dim) vectors, from as many or from one."""
         x = np.asarray(checks.as_vectors(name, value, self.dim))
-        if flat and x.ndim > 2:
+        if x.ndim > 2:
             raise InputError(f"{name} must have shape (count, {self.dim}), got {x.shape}.")
-        return x.reshape(-1, self.dim), x.shape[:-1]
-
-    def _summaries(self, x: np.ndarray, progress: Progress | None) -> Any:
-        for first, block in blocks(x, progress):
-            yield summarise(self._hasher, *self._space.enter("vectors", block, first))
-
-    def _add(self, x: np.ndarray, ids: Any, progress: Progress | None) -> np.ndarray:
-        ids = self._store.ids.fresh(len(x)) if ids is None else as_ids("ids", ids)
-        if len(ids) != len(x):
-            raise InputError(f"There are {len(ids):,} ids for {len(x):,} vectors.")
-        self._store.append(ids, self._summaries(x, progress), x)
-        return ids
-
-    def _searcher(self, scoring: str, rescores: bool, allow: Any) -> Searcher:
-        return Searcher(self._hasher, self._space, self._store, scoring, rescores, allow)
+        return x.reshape(-1, self.dim)
 
     def _radius(self, angle: float | None, distance: float | None) -> float:
         if (angle is None) == (distance is None):
             raise InputError("Give either an angle or a distance.")
         if angle is None:
-            return checks.as_real("distance", distance, 0, math.inf, closed=True)
+            least = -math.inf if self.metric == "ip" else 0
+            return checks.as_real("distance", distance, least, math.inf, closed=True)
         if self.metric != "cosine":
-            raise InputError("An l2 index has no angles; give distance= instead.")
+            raise InputError(f"An {self.metric} index has no angles; give distance= instead.")
         return 1 - math.cos(checks.as_real("angle (in radians)", angle, 0, math.pi, closed=True))
+
+    def _search_for_duplicates(self, rescore: bool, probes: int | None) -> Search:
+        snapshot = self._snapshot
+        if self.metric == "ip":
+            raise InputError("An inner product does not tell duplicates; use cosine or l2.")
+        by_hamming = not rescore and not snapshot.scheme.why_not_hamming
+        return _search(snapshot, "hamming" if by_hamming else "asymmetric", rescore, None, probes)
+
+
+def snapshot_of(index: Index) -> Snapshot:
+    """The index as it is now, for storage. `Index(snapshot)` is the way back."""
+    return index._snapshot
+
+
+def _restore(snapshot: Snapshot, metadata: dict[str, Any]) -> Index:
+    snapshot.scheme.prepare()
+    index = Index(snapshot)
+    index.metadata = metadata
+    return index
+
+
+def _ids_for(vectors: np.ndarray, ids: IdsLike) -> np.ndarray:
+    own_ids = as_ids("ids", ids)
+    if len(own_ids) != len(vectors):
+        raise InputError(f"There are {len(own_ids):,} ids for {len(vectors):,} vectors.")
+    check_distinct(own_ids)
+    return own_ids
+
+
+def _search(
+    snapshot: Snapshot, scoring: str, rescores: bool, allow: IdsLike, probes: int | None
+) -> Search:
+    allowed_rows = None if allow is None else snapshot.rows_of(as_ids("allow", allow))
+    probes = None if probes is None else checks.as_int("probes", probes)
+    return Search.of(snapshot, scoring, rescores, probes, allowed_rows)
+
+
+def _guess(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
+    """The vectors nearest to the true ones along their decoded residuals."""
+    centres, residuals, true_norms = snapshot.decode(rows)
+    if true_norms is not None:
+        norms = squared_norms(residuals)
+        residuals *= np.minimum(true_norms / np.where(norms > 0, norms, 1), 1)[:, None]
+    return snapshot.scheme.space.to_vectors(centres + residuals)
+
+
+def _renew_locks() -> None:
+    """The thread that held a lock at a fork is gone in the child. Its change never happened."""
+    for index in _INDEXES:
+        index._lock = threading.RLock()
+
+
+_INDEXES: "weakref.WeakSet[Index]" = weakref.WeakSet()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_locks)

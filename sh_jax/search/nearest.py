@@ -4,21 +4,27 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from numpy.typing import ArrayLike
 
 from sh_jax import checks, limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError
-from sh_jax.kernels import dispatch, flat, scan
+from sh_jax.kernels import dispatch, host, scan
+from sh_jax.kernels.index import device_scan, native
 
 
 class Neighbors(NamedTuple):
-    """The result of a search: `distances` and `ids`, both (..., found), nearest first."""
+    """The result of a search: `distances` and `ids`, both (..., found), nearest first.
+
+    They are JAX arrays from `nearest`, and NumPy arrays from an `Index`.
+    """
 
     distances: Any
     ids: Any
 
 
-def nearest(queries: Any, codes: Any, top: int = 10) -> Neighbors:
+def nearest(queries: ArrayLike, codes: ArrayLike, top: int = 10) -> Neighbors:
     """The exact nearest codes by Hamming distance, ties to the lowest id.
 
     Args:
@@ -29,19 +35,76 @@ def nearest(queries: Any, codes: Any, top: int = 10) -> Neighbors:
     Returns:
         int32 distances and ids, each (..., min(top, count)).
     """
-    queries, codes = checks.as_codes("queries", queries), checks.as_codes("codes", codes)
-    checks.check_same_width(queries=queries, codes=codes)
-    if codes.ndim != 2:
-        raise InputError(f"codes must have shape (count, bytes), got {codes.shape}.")
-    count = checks.as_int("The number of codes", codes.shape[0], 0, limits.CODES)
-    found = _nearest(queries, flat.lend(codes), top=min(checks.as_int("top", top), count))
-    on_device = isinstance(queries, jax.Array) and isinstance(codes, jax.Array)
-    return found if on_device else jax.block_until_ready(found)
+    query_codes = checks.as_codes("queries", queries)
+    corpus = checks.as_codes("codes", codes)
+    checks.check_same_width(queries=query_codes, codes=corpus)
+    if corpus.ndim != 2:
+        raise InputError(f"codes must have shape (count, bytes), got {corpus.shape}.")
+    count = checks.as_int("The number of codes", corpus.shape[0], 0, limits.CODES)
+    top = min(checks.as_int("top", top), count)
+
+    if dispatch.use_native() and _is_unplaced(query_codes) and _is_unplaced(corpus):
+        search = _on_host
+    elif isinstance(query_codes, np.ndarray) and _is_unplaced(corpus):
+        search = _padded
+    else:
+        found = _nearest(query_codes, corpus, count, top=top)
+        on_device = isinstance(query_codes, jax.Array) and isinstance(corpus, jax.Array)
+        return found if on_device else jax.block_until_ready(found)
+    *leading, width = query_codes.shape
+    distances, rows = search(np.asarray(query_codes).reshape(-1, width), corpus, top)
+    return Neighbors(
+        host.to_jax(distances.reshape(*leading, top)), host.to_jax(rows.reshape(*leading, top))
+    )
+
+
+def _is_unplaced(array: Array) -> bool:
+    """Whether its values are at hand, and nobody has chosen a device for them."""
+    if isinstance(array, np.ndarray):
+        return True
+    return not isinstance(array, jax.core.Tracer) and not array.committed
+
+
+def _on_host(queries: np.ndarray, codes: Array, top: int) -> Neighbors:
+    """The native kernel without XLA, so that nothing is compiled."""
+    queries = np.ascontiguousarray(queries)
+    codes = np.ascontiguousarray(codes)
+    found = Neighbors(*np.empty((2, len(queries), top), np.int32))
+    problem = native.Nearest(
+        queries=native.address(queries, np.uint8),
+        codes=native.address(codes, np.uint8),
+        query_count=len(queries),
+        code_count=len(codes),
+        width=codes.shape[1],
+        top=top,
+        distances=native.address(found.distances, np.int32),
+        rows=native.address(found.ids, np.int32),
+    )
+    native.run("nearest", problem)
+    return found
+
+
+def _padded(queries: np.ndarray, codes: Array, top: int) -> Neighbors:
+    """XLA on a few sizes, so that few programs are compiled."""
+    dispatch.check_not_forked()
+    count = len(codes)
+    found = Neighbors(*np.empty((2, len(queries), top), np.int32))
+    padded_top = device_scan.padded_top(top)
+    size = host.block_rows(len(queries), limits.chunk_rows(padded_top))
+    with jax.ensure_compile_time_eval():  # Under jit too, these inputs are constants.
+        if isinstance(codes, np.ndarray):
+            codes = jax.device_put(host.pad_rows(codes, device_scan.padded_rows(count)))
+        for start in range(0, len(queries), size):
+            block = queries[start : start + size]
+            best = _nearest(host.pad_rows(block, size), codes, count, top=padded_top)
+            for whole, part in zip(found, best, strict=True):
+                whole[start : start + size] = np.asarray(part)[: len(block), :top]
+    return found
 
 
 @dispatch.compiled("top")
-def _nearest(queries: jax.Array, codes: Array | flat.Flat, top: int) -> Neighbors:
+def _nearest(queries: Array, codes: Array, count: int, top: int) -> Neighbors:
     *leading, width = queries.shape
-    rows = queries.reshape(math.prod(leading), width)
-    found = scan.hamming_scan(rows, scan.Corpus(codes, codes.shape[0]), top)
-    return Neighbors(*(part.reshape(*leading, top) for part in found))
+    rows = jax.numpy.reshape(queries, (math.prod(leading), width))
+    found = scan.hamming_scan(rows, scan.Corpus(codes, count), top)
+    return Neighbors(found.scores.reshape(*leading, top), found.rows.reshape(*leading, top))

@@ -1,24 +1,30 @@
-"""The space in which an index works: its metric is Euclidean distance there.
+"""The space in which an index works. A vector's place in it is its point.
 
 For the cosine metric vectors are scaled to length 1. Then they are centred, and divided by a power
 of two that keeps their squares within float32. This is also where their values are checked.
+
+Inside the index a lower score is better. A true score is the squared distance between two points,
+or for the inner product -<direction of the query, point>.
 """
 
 import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from sh_jax import checks
 from sh_jax.errors import InputError
+from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.index.points import Centring, Points
 
-METRICS = ("cosine", "l2")
+METRICS = ("cosine", "l2", "ip")
 Progress = Callable[[int], object]
 
-_BLOCK_VALUES = 1 << 18  # A block goes through several passes, so it should stay in the cache.
-_SAMPLE = 32
+_BLOCK_VALUES = 1 << 19  # A block goes through several passes, so it should stay in the cache.
+_OUTLIER_SAMPLE = 32
 _SAFE = 2.0**80  # Squared lengths within this factor of 1 are safe in float32.
 
 
@@ -39,13 +45,38 @@ def blocks(
             progress(len(block))
 
 
-def squares(x: np.ndarray) -> np.ndarray:
+def squared_norms(x: np.ndarray) -> np.ndarray:
     """Each row's squared length."""
     return np.einsum("...i,...i->...", x, x)
 
 
-@dataclasses.dataclass(frozen=True)
-class Space:
+def check_vectors(name: str, block: np.ndarray, metric: str, first_row: int = 0) -> None:
+    """Refuses (rows, dim) vectors that no index of this metric takes, naming the first such row."""
+    x = _floats(block)
+    checks.check_finite(name, x, first_row)
+    has_direction = x.any(axis=1)
+    if metric == "cosine" and not has_direction.all():
+        raise InputError(
+            f"{name}: row {first_row + has_direction.argmin()} is all zeros, which has no "
+            "direction; drop it, or use the l2 metric."
+        )
+
+
+class Targets(NamedTuple):
+    """Queries in an index's space."""
+
+    points: np.ndarray  # (count, dim) float32; for the inner product, their directions.
+    squared_norms: np.ndarray  # (count,) float32: what a scan's score lacks of a true score.
+    lengths: np.ndarray | None = None  # (count,) float64, for the inner product.
+
+    def take(self, some: np.ndarray | slice) -> "Targets":
+        """Some of the queries."""
+        lengths = None if self.lengths is None else self.lengths[some]
+        return Targets(self.points[some], self.squared_norms[some], lengths)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space(Immutable):
     """A metric, a (dim,) float64 centre and a unit of length."""
 
     metric: str
@@ -57,32 +88,121 @@ class Space:
         cls, vectors: np.ndarray, metric: str, center: bool, progress: Progress | None
     ) -> "Space":
         """The space around (rows, dim) vectors."""
-        mean, largest = np.zeros(vectors.shape[1]), 0.0
+        mean = np.zeros(vectors.shape[1])
+        largest = 0.0
         for first, block in blocks(vectors, progress):
             x = _floats(block)
             if metric == "cosine":
                 x, weights = _inverse_lengths("vectors", x, first)
                 mean += np.einsum("i,ij->j", weights, x).astype(np.float64) / len(vectors)
                 continue
-            if not math.isfinite(extreme := float(max(x.max(), -x.min()))):
+            extreme = float(max(x.max(), -x.min()))
+            if not math.isfinite(extreme):
                 checks.check_finite("vectors", x, first)
             largest = max(largest, extreme)
-            x = x if 2.0**-40 < extreme < 2.0**40 else x.astype(np.float64)
-            mean += np.einsum("i,ij->j", np.full(len(x), 1 / len(x), x.dtype), x) * np.float64(
-                len(x) / len(vectors)
-            )
+            if not 2.0**-40 < extreme < 2.0**40:
+                x = x.astype(np.float64)
+            block_mean = np.einsum("i,ij->j", np.full(len(x), 1 / len(x), x.dtype), x)
+            mean += block_mean * np.float64(len(x) / len(vectors))
         exponent = math.frexp(largest)[1]
         unit = 1.0 if abs(exponent) < 16 else math.ldexp(1, max(-1021, min(exponent, 1023)))
-        if center and metric == "l2":
+        if center and metric != "cosine":
             _warn_of_outliers(vectors, mean, unit)
         return cls(metric, mean if center else np.zeros_like(mean), unit)
 
-    def enter(self, name: str, block: np.ndarray, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, dim) vectors -> their float32 points in this space, and the squared lengths."""
-        x = _floats(block)
+    def same_as(self, other: "Space") -> bool:
+        """Whether both give every vector the same point."""
+        same_settings = (self.metric, self.unit) == (other.metric, other.unit)
+        return same_settings and np.array_equal(self.centre, other.centre)
+
+    def to_points(self, name: str, block: np.ndarray, first_row: int = 0) -> Points:
+        """The points of (rows, dim) vectors. An error counts rows from `first_row`."""
+        x = block if block.dtype == np.float16 and block.flags.c_contiguous else _floats(block)
+        points = self._centring.points(x) if self.unit == 1 else None
+        return self._to_points_carefully(name, _floats(x), first_row) if points is None else points
+
+    def to_targets(self, block: np.ndarray, first_row: int = 0) -> Targets:
+        """(rows, dim) queries, ready to be compared with points."""
+        if self.metric != "ip":
+            return Targets(*self.to_points("queries", block, first_row))
+        x = block.astype(np.float64)
+        checks.check_finite("queries", x, first_row)
+        exponents = np.frexp(np.abs(x).max(axis=1))[1]
+        x = np.ldexp(x, -exponents[:, None])
+        lengths = np.sqrt(squared_norms(x))
+        directions = x / np.where(lengths > 0, lengths, 1)[:, None]
+        return Targets(
+            np.ascontiguousarray(directions, np.float32),
+            np.zeros(len(x), np.float32),
+            np.ldexp(lengths, exponents),
+        )
+
+    def to_vectors(self, points: np.ndarray) -> np.ndarray:
+        """Undoes `to_points`, but for the length of a vector under the cosine metric."""
+        vectors = points * np.float64(self.unit) + self.centre
+        if self.metric == "cosine":
+            lengths = np.sqrt(squared_norms(vectors))[:, None]
+            vectors /= np.where(lengths > 0, lengths, 1)
+        return vectors.astype(np.float32) if self.unit == 1 else vectors
+
+    def true_scores(self, targets: Targets, vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The float32 scores of (count, shortlist) rows of `vectors`; infinite for a row of -1."""
+        inner_product = self.metric == "ip"
+        if self.unit == 1:
+            scores = self._centring.scores(targets.points, vectors, rows, inner_product)
+            if scores is not None:
+                return scores
+        scores = np.full(rows.shape, np.inf, np.float32)
+        filled = np.argwhere(rows >= 0)
+        step = block_rows(vectors.shape[1])
+        for start in range(0, len(filled), step):
+            query, place = filled[start : start + step].T
+            points = self.to_points("kept vectors", vectors[rows[query, place]]).values
+            if inner_product:
+                scores[query, place] = -np.einsum("ij,ij->i", points, targets.points[query])
+            else:
+                scores[query, place] = squared_norms(points - targets.points[query])
+        return scores
+
+    def distances(self, scores: np.ndarray, targets: Targets | None = None) -> np.ndarray:
+        """True scores, (count, top) for the inner product -> float64 in the metric's own units."""
+        if self.metric == "ip":
+            assert targets is not None
+            assert targets.lengths is not None
+            along_centre = np.einsum("ij,j->i", targets.points, self.centre)[:, None]
+            with np.errstate(invalid="ignore", over="ignore"):
+                products = targets.lengths[:, None] * (
+                    np.float64(self.unit) * scores - along_centre
+                )
+            return np.where(scores < np.inf, products + 0.0, np.inf)
+        squared = np.maximum(scores, 0, dtype=np.float64)
+        if self.metric == "cosine":
+            return np.minimum(squared / 2, 2)
+        return np.sqrt(squared) * self.unit
+
+    def score_at(self, distance: float) -> float:
+        """Undoes `distances` for the cosine and l2 metrics."""
+        if self.metric == "cosine":
+            return 2 * distance if distance < 2 else math.inf
+        return (distance / self.unit) * (distance / self.unit)
+
+    @lazy
+    def axis(self) -> np.ndarray:
+        """The direction of the centre, as (dim,) float32; zeros if the centre is the origin."""
+        largest = np.abs(self.centre).max()
+        if not largest:
+            return np.zeros(len(self.centre), np.float32)
+        scaled = self.centre / largest
+        return (scaled / np.sqrt(squared_norms(scaled))).astype(np.float32)
+
+    @lazy
+    def _centring(self) -> Centring:
+        return Centring(self.centre, normalises=self.metric == "cosine")
+
+    def _to_points_carefully(self, name: str, x: np.ndarray, first_row: int) -> Points:
         with np.errstate(over="ignore", invalid="ignore"):
             if self.metric == "cosine":
-                x, weights = _inverse_lengths(name, x, first)
+                x, weights = _inverse_lengths(name, x, first_row)
                 points = x * weights[:, None]
                 points -= self.centre.astype(x.dtype)
             elif self.unit == 1:
@@ -93,59 +213,49 @@ class Space:
             else:
                 points = x / np.float64(self.unit) - self.centre / self.unit
             points = points.astype(np.float32, copy=False)
-            lengths = squares(points)
-        if not (safe := lengths < _SAFE).all():
-            checks.check_finite(name, x, first)
+            norms = squared_norms(points)
+        safe = norms < _SAFE
+        if not safe.all():
+            checks.check_finite(name, x, first_row)
             raise InputError(
-                f"{name}: row {first + safe.argmin()} is millions of times larger than the vectors "
-                "that the index was built from; build it from vectors of this size."
+                f"{name}: row {first_row + safe.argmin()} is millions of times larger than the "
+                "vectors that the index was built from; build it from vectors of this size."
             )
-        return points, lengths
-
-    def distances(self, squared: np.ndarray) -> np.ndarray:
-        """Squared distances in this space -> float64 distances in the metric's own units."""
-        squared = np.maximum(squared, 0, dtype=np.float64)
-        return (
-            np.minimum(squared / 2, 2) if self.metric == "cosine" else np.sqrt(squared) * self.unit
-        )
+        return Points(points, norms)
 
 
 def _warn_of_outliers(vectors: np.ndarray, mean: np.ndarray, unit: float) -> None:
     """Seen from a mean that lies far from most vectors, they all get much the same code."""
-    if len(vectors) < _SAMPLE:
+    if len(vectors) < _OUTLIER_SAMPLE:
         return
-    sample = vectors[:: len(vectors) // _SAMPLE][:_SAMPLE].astype(np.float64) / unit
+    stride = len(vectors) // _OUTLIER_SAMPLE
+    sample = vectors[::stride][:_OUTLIER_SAMPLE].astype(np.float64) / unit
     middle = np.median(sample, axis=0)
-    if squares(mean / unit - middle) > 4 * np.median(squares(sample - middle)) > 0:
+    if squared_norms(mean / unit - middle) > 4 * np.median(squared_norms(sample - middle)) > 0:
         warnings.warn(
             "A few very large vectors pull the mean far from the others, which will be ranked "
             "poorly. Remove them, or build without centring.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
 def _floats(block: np.ndarray) -> np.ndarray:
-    """In float32 if that holds the values exactly, else in float64."""
+    """C-ordered, in float32 if that holds the values exactly, else in float64."""
     wide = block.dtype.itemsize > 4 or (block.dtype.itemsize == 4 and block.dtype.kind in "iu")
-    if wide:  # So that a float64 copy of float32 values gives the very same results.
-        with np.errstate(over="ignore"):
-            narrow = np.asarray(block, np.float32, order="C")
-        return narrow if np.array_equal(narrow, block) else np.asarray(block, np.float64, order="C")
-    return np.asarray(block, np.float32, order="C")
+    if not wide:
+        return np.asarray(block, np.float32, order="C")
+    with np.errstate(over="ignore"):
+        narrow = np.asarray(block, np.float32, order="C")
+    # So that a float64 copy of float32 values gives the very same results.
+    return narrow if np.array_equal(narrow, block) else np.asarray(block, np.float64, order="C")
 
 
-def _inverse_lengths(name: str, x: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
+def _inverse_lengths(name: str, x: np.ndarray, first_row: int) -> tuple[np.ndarray, np.ndarray]:
     """`x`, with rows of extreme length rescaled, and one over the length of each row."""
     with np.errstate(over="ignore", invalid="ignore"):
-        lengths = squares(x)
-    if not ((lengths > 1 / _SAFE) & (lengths < _SAFE)).all():
-        checks.check_finite(name, x, first)
-        largest = np.abs(x).max(axis=1, keepdims=True)
-        if not largest.all():
-            raise InputError(
-                f"{name}: row {first + largest.argmin()} is all zeros, which has no direction; "
-                "drop it, or use the l2 metric."
-            )
-        x = np.ldexp(x, -np.frexp(largest)[1])
-        lengths = squares(x)
-    return x, 1 / np.sqrt(lengths)
+        norms = squared_norms(x)
+    if not ((norms > 1 / _SAFE) & (norms < _SAFE)).all():
+        check_vectors(name, x, "cosine", first_row)
+        x = np.ldexp(x, -np.frexp(np.abs(x).max(axis=1, keepdims=True))[1])
+        norms = squared_norms(x)
+    return x, 1 / np.sqrt(norms)

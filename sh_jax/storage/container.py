@@ -17,7 +17,7 @@ from sh_jax.errors import InputError
 from sh_jax.kernels.flat import ALIGNMENT, aligned_zeros
 
 MAGIC = b"\x89SHJAX\r\n"
-VERSION = 1
+VERSION = 2  # The newest that can be read.
 
 _PREFIX = struct.Struct("<8sIIQ")  # Magic, version, header bytes, file bytes; then their CRC-32.
 _HEADER_START = _PREFIX.size + 4
@@ -39,7 +39,9 @@ class Stream(NamedTuple):
     parts: Iterable[np.ndarray]
 
 
-def write(path: files.PathLike, fields: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write(
+    path: files.PathLike, fields: dict[str, Any], arrays: dict[str, Any], version: int = VERSION
+) -> None:
     """Replaces `path` with these JSON fields, and arrays or Streams."""
     streams = {
         name: array if isinstance(array, Stream) else Stream(array.dtype, array.shape, [array])
@@ -51,7 +53,7 @@ def write(path: files.PathLike, fields: dict[str, Any], arrays: dict[str, Any]) 
     ]
     header = json.dumps({**fields, "arrays": listed}).encode()
     offsets, end = _layout(len(header), listed)
-    prefix = _PREFIX.pack(MAGIC, VERSION, len(header), end + _DIGEST_BYTES)
+    prefix = _PREFIX.pack(MAGIC, version, len(header), end + _DIGEST_BYTES)
     digest, written = hashlib.sha256(), 0
     with files.replacing(path) as file:
 

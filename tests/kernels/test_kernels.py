@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec
 import sh_jax as sh
 from sh_jax.kernels import scan
 from sh_jax.kernels.hadamard import hadamard
+from sh_jax.kernels.index.planes import Planes
 from tests.helpers import assert_codes_match, gaussian, python, random_codes, two_device_mesh
 
 
@@ -29,14 +30,15 @@ def test_long_convolutions_match_numpy(body, key, n):
 
 
 @pytest.mark.parametrize("bits", [5, 100, 384, 9000])
-def test_asymmetric_scan_matches_numpy(body, bits):
+def test_weighted_scan_matches_numpy(body, bits):
     signs = gaussian(700, bits, seed=1) >= 0
     projections, factors = gaussian(6, bits), np.abs(gaussian(700, 2, seed=2))
     allowed = gaussian(700, seed=3) > -0.5
     corpus = scan.Corpus(np.packbits(signs, axis=1), 650, allowed, factors)
-    scores, rows = jax.jit(lambda p, c: scan.asymmetric_scan(p, c, 9))(projections, corpus)
-    weights, steps = (np.asarray(part, np.float64) for part in scan.quantise(projections))
-    rounded = weights[:, :bits] * steps[:, None]
+    planes = Planes(np.arange(bits, dtype=np.int32), np.ones(bits, np.float32))
+    weights, steps = planes.round_weights(projections)
+    scores, rows = jax.jit(scan.weighted_scan, static_argnums=3)(weights, steps, corpus, 9)
+    rounded = weights[:, :bits] * steps[:, None].astype(np.float64)
     assert np.abs(rounded - projections).max() < 0.1
     wanted = factors[:, 0] - factors[:, 1] * (rounded @ (2.0 * signs - 1).T)
     wanted[:, 650:] = wanted[:, ~allowed] = np.inf
@@ -89,8 +91,8 @@ print(zlib.crc32(np.asarray(codes)), zlib.crc32(np.asarray(sh.nearest(codes[:500
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
 def test_scans_lower_for_accelerators(platform):
     def both(projections, corpus):
-        return sh.nearest(corpus.codes[:4], corpus.codes), scan.asymmetric_scan(
-            projections, corpus, 5
+        return sh.nearest(corpus.codes[:4], corpus.codes), scan.weighted_scan(
+            projections.astype(np.int8), projections[:, 0], corpus, 5
         )
 
     corpus = scan.Corpus(random_codes(9000, 8), np.int32(9000), None, gaussian(9000, 2))

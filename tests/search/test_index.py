@@ -144,16 +144,17 @@ def test_text_ids(key):
         index.add(x)
 
 
-def test_growing_compiles_nothing_new(key, caplog):
+def test_neither_growth_nor_new_sizes_compile_anything(key, caplog):
     index, x = sh.Index.build(key, gaussian(1100, 24)), gaussian(60, 24, seed=1)
-    index.add(x[0])
-    index.search(x[0])
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         for row in x[1:]:
             (new,) = index.add(row)
             assert new in index.search(row).ids
+        for count in range(2, 60, 7):
+            index.search(x[:count], count + 3)
+            sh.nearest(index.codes[:count], index.codes[count:], count + 3)
         assert "Compiling" not in caplog.text
-        index.search(x[:7], 13)
+        jax.jit(lambda x: -x)(x)
     assert "Compiling" in caplog.text
 
 

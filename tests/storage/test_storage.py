@@ -14,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sh_jax as sh
-from sh_jax.search.columns import is_mapped
+from sh_jax.search.index import snapshot_of
+from sh_jax.search.kept import is_mapped
 from sh_jax.storage import container
 from tests.helpers import gaussian, python
 from tests.storage.specimens import behaviour, specimens
@@ -28,7 +29,8 @@ def test_round_trip(tmp_path, mmap):
         sh.save(path := tmp_path / f"{name} é.shj", item)
         loaded = sh.load(path, mmap=mmap)
         assert (repr(loaded), behaviour(loaded)) == (repr(item), behaviour(item))
-    assert is_mapped(loaded._store.codes) == is_mapped(loaded._store.kept._borrowed) == mmap
+    (segment,) = snapshot_of(loaded).segments
+    assert is_mapped(segment.coded.tiles) == segment.kept.is_mapped == mmap
 
 
 @pytest.mark.parametrize("folder", [V1, *filter(None, [os.environ.get("SH_JAX_SPECIMENS")])])
@@ -85,11 +87,9 @@ def test_every_cut_and_every_flipped_byte_is_told_apart(tmp_path):
             sh.load(path, mmap=bool(at % 2))
 
 
-def test_a_newer_version_and_a_pickle(key, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(container, "VERSION", 2)
-        sh.save(tmp_path / "f", sh.make_hasher(key, 4, 4))
-    with pytest.raises(sh.InputError, match="f has format version 2, newer"):
+def test_a_newer_version_and_a_pickle(tmp_path):
+    container.write(tmp_path / "f", {}, {}, version=3)
+    with pytest.raises(sh.InputError, match="f has format version 3, newer"):
         sh.load(tmp_path / "f")
     (tmp_path / "f").write_bytes(pickle.dumps(list(range(99))))
     with pytest.raises(sh.InputError, match="not a file saved by sh_jax"):
@@ -116,7 +116,7 @@ def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, na
         )
     else:
         part[field] = data.draw(ODD)
-    container.write(tmp_path / "f", fields, arrays)
+    container.write(tmp_path / "f", fields, arrays, version=1)
     with contextlib.suppress(sh.InputError):
         assert behaviour(sh.load(tmp_path / "f"))
 

@@ -46,24 +46,33 @@ struct NibbleLayout {
   }
 };
 
-// The tables of a query whose bit i wants to be positive or negative by weight(i).
-// Returns the sum of the weights' magnitudes.
+typedef uint8_t NibbleTable __attribute__((vector_size(16)));
+
+// The cost of each value of a nibble whose bits want to be positive or negative by four weights.
+SH_INLINE NibbleTable nibble_costs(const int8_t* weights) {
+  const NibbleTable values = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  NibbleTable costs = {};
+  SH_UNROLL for (int bit = 0; bit < 4; ++bit) {
+    const uint8_t place = 8 >> bit;
+    const NibbleTable clear = (NibbleTable)((values & place) == 0);
+    const uint8_t flip = weights[bit] < 0 ? 255 : 0;
+    const uint8_t cost = std::abs(weights[bit]);
+    costs += (clear ^ flip) & cost;
+  }
+  return costs;
+}
+
+// The tables of a query whose bit i has weight(i). Returns the sum of the weights' magnitudes.
 template <class Weight>
 int64_t fill_tables(Weight weight, int64_t width, uint8_t* tables) {
-  typedef uint8_t Table __attribute__((vector_size(16)));
-  const Table values = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
   int64_t total = 0;
   for (int64_t nibble = 0; nibble < 2 * width; ++nibble) {
-    Table costs = {};
+    int8_t weights[4];
     SH_UNROLL for (int bit = 0; bit < 4; ++bit) {
-      const int w = weight(4 * nibble + bit);
-      const uint8_t place = 8 >> bit;
-      const Table clear = (Table)((values & place) == 0);
-      const uint8_t flip = w < 0 ? 255 : 0, cost = std::abs(w);
-      costs += (clear ^ flip) & cost;
-      total += std::abs(w);
+      weights[bit] = weight(4 * nibble + bit);
+      total += std::abs(weights[bit]);
     }
-    store(tables + 16 * nibble, costs);
+    store(tables + 16 * nibble, nibble_costs(weights));
   }
   return total;
 }

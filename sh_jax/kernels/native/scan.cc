@@ -1,4 +1,5 @@
 // Exact top-k search: transpose a tile of codes once, then run many queries over it.
+#include "index.h"
 #include "kernels.h"
 #include "words.h"
 
@@ -213,3 +214,21 @@ void scan(const Scan& problem, const Threads& threads) {
 }
 
 }  // namespace sh
+
+SH_EXPORT bool sh_jax_nearest(const sh::Nearest* problem, int64_t threads) {
+  const auto array = [](const void* data) {
+    return sh::Array{static_cast<char*>(const_cast<void*>(data)), {}, 0};
+  };
+  const int32_t count = problem->code_count;
+  sh::Scan scan{};
+  scan.queries = array(problem->queries);
+  scan.codes = array(problem->codes);
+  scan.count = array(&count);
+  scan.scores = array(problem->distances);
+  scan.found = array(problem->rows);
+  scan.rows = problem->query_count;
+  scan.width = problem->width;
+  scan.capacity = count;
+  scan.top = problem->top;
+  return sh::within_memory([&] { sh::scan(scan, sh::host_threads(threads)); });
+}

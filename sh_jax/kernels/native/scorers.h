@@ -16,11 +16,6 @@ struct CodeBlock {
   int64_t first, width;
 };
 
-template <class Visit>
-SH_INLINE void for_each_bit(uint64_t mask, Visit visit) {
-  for (; mask; mask &= mask - 1) visit(__builtin_ctzll(mask));
-}
-
 // The vector pass is a filter: its sums may wrap, but only downward, so no near code is missed.
 // What passes is counted again exactly.
 struct HammingScorer : NibbleLayout {

@@ -19,6 +19,10 @@
 #include <immintrin.h>
 #define SH_AVX2
 #define SH_BYTES 32
+#elif defined(__SSSE3__)
+#include <tmmintrin.h>
+#define SH_SSSE3
+#define SH_BYTES 16
 #elif defined(__aarch64__)
 #include <arm_neon.h>
 #define SH_NEON
@@ -36,7 +40,7 @@ namespace sh {
 
 constexpr int kBytes = SH_BYTES;
 constexpr int kLanes = kBytes / 4;
-#if defined(SH_AVX2)
+#if defined(SH_AVX2) || defined(SH_SSSE3)
 constexpr int kRegisters = 16;
 #else
 constexpr int kRegisters = 32;
@@ -45,10 +49,13 @@ constexpr int kRegisters = 32;
 constexpr int kPieces = kBytes / 16;
 
 typedef float F32 __attribute__((vector_size(kBytes), may_alias));
+typedef int64_t I64 __attribute__((vector_size(kBytes), may_alias));
 typedef int32_t I32 __attribute__((vector_size(kBytes), may_alias));
 typedef uint32_t U32 __attribute__((vector_size(kBytes), may_alias));
 typedef uint16_t U16 __attribute__((vector_size(kBytes), may_alias));
 typedef uint8_t U8 __attribute__((vector_size(kBytes), may_alias));
+// One 16-bit number for each lane.
+typedef uint16_t NarrowU16 __attribute__((vector_size(kBytes / 2), may_alias));
 
 constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
@@ -142,6 +149,7 @@ SH_INLINE U8 load_pieces(Address address) {
   const __m256i v = _mm256_castsi128_si256(load<__m128i>(address(0)));
   return (U8)_mm256_inserti128_si256(v, load<__m128i>(address(1)), 1);
 #else
+  if constexpr (kPieces == 1) return load<U8>(address(0));
   char bytes[kBytes];
   for (int p = 0; p < kPieces; ++p) std::memcpy(bytes + 16 * p, address(p), 16);
   return load<U8>(bytes);
@@ -165,6 +173,8 @@ SH_INLINE U8 lookup(U8 table, U8 index) {
   return (U8)_mm512_shuffle_epi8((__m512i)table, (__m512i)index);
 #elif defined(SH_AVX2)
   return (U8)_mm256_shuffle_epi8((__m256i)table, (__m256i)index);
+#elif defined(SH_SSSE3)
+  return (U8)_mm_shuffle_epi8((__m128i)table, (__m128i)index);
 #elif defined(SH_NEON)
   return (U8)vqtbl1q_u8((uint8x16_t)table, (uint8x16_t)index);
 #else
@@ -196,6 +206,8 @@ SH_INLINE uint64_t bitmask(U8 flags) {
   return _mm512_movepi8_mask((__m512i)flags);
 #elif defined(SH_AVX2)
   return static_cast<uint32_t>(_mm256_movemask_epi8((__m256i)flags));
+#elif defined(SH_SSSE3)
+  return static_cast<uint32_t>(_mm_movemask_epi8((__m128i)flags));
 #elif defined(SH_NEON)
   const U8 places = {1, 2, 4, 8, 16, 32, 64, 128, 1, 2, 4, 8, 16, 32, 64, 128};
   const uint8x16_t bits = (uint8x16_t)((U8)(flags > 127) & places);
@@ -206,6 +218,128 @@ SH_INLINE uint64_t bitmask(U8 flags) {
   return mask;
 #endif
 }
+
+// Bit i tells whether a[i] < b[i].
+SH_INLINE uint32_t less_mask(F32 a, F32 b) {
+#if defined(SH_AVX512)
+  return _mm512_cmp_ps_mask((__m512)a, (__m512)b, _CMP_LT_OQ);
+#elif defined(SH_AVX2)
+  return _mm256_movemask_ps((__m256)(a < b));
+#elif defined(SH_SSSE3)
+  return _mm_movemask_ps((__m128)(a < b));
+#elif defined(SH_NEON)
+  return vaddvq_u32((uint32x4_t)((U32)(a < b) & U32{1, 2, 4, 8}));
+#else
+  uint32_t mask = 0;
+  for (int lane = 0; lane < kLanes; ++lane) mask |= uint32_t{a[lane] < b[lane]} << lane;
+  return mask;
+#endif
+}
+
+template <class Visit>
+SH_INLINE void for_each_bit(uint64_t mask, Visit visit) {
+  for (; mask; mask &= mask - 1) visit(__builtin_ctzll(mask));
+}
+
+// `value` in every lane.
+SH_INLINE F32 splat(float value) { return value - F32{}; }
+
+// The sum of the lanes, added in one fixed order.
+template <class V, int Distance = sizeof(V) / sizeof(V{}[0]) / 2>
+SH_INLINE auto sum_lanes(V v) {
+  if constexpr (Distance == 0) {
+    return v[0];
+  } else {
+    return sum_lanes<V, Distance / 2>(v + shuffle<Partner<Distance>>(v, v));
+  }
+}
+
+// The first `bytes` bytes at `from`, then zeros. Nothing after them is read.
+template <class V>
+SH_INLINE V load_first(const void* from, int64_t bytes) {
+  if (bytes >= static_cast<int64_t>(sizeof(V))) return load<V>(from);
+#if defined(SH_AVX512)
+  const __m512i wide = _mm512_maskz_loadu_epi8((uint64_t{1} << bytes) - 1, from);
+  return load<V>(&wide);
+#else
+  V value = {};
+  std::memcpy(&value, from, bytes);
+  return value;
+#endif
+}
+
+SH_INLINE U32 widen(NarrowU16 narrow) {
+#if defined(SH_AVX512)
+  return (U32)_mm512_cvtepu16_epi32((__m256i)narrow);
+#elif defined(SH_AVX2)
+  return (U32)_mm256_cvtepu16_epi32((__m128i)narrow);
+#else
+  return __builtin_convertvector(narrow, U32);
+#endif
+}
+
+SH_INLINE F32 from_bfloat16(NarrowU16 narrow) { return (F32)(widen(narrow) << 16); }
+
+SH_INLINE F32 from_float16(NarrowU16 narrow) {
+#if defined(SH_AVX512)
+  return (F32)_mm512_cvtph_ps((__m256i)narrow);
+#elif defined(SH_AVX2) && defined(__F16C__)
+  return (F32)_mm256_cvtph_ps((__m128i)narrow);
+#else
+  const I32 half = (I32)widen(narrow);
+  const I32 magnitude = half & 0x7fff;
+  const I32 subnormal = (I32)(__builtin_convertvector(magnitude, F32) * 0x1p-24f);
+  const I32 normal = (magnitude << 13) + ((127 - 15) << 23);
+  const I32 finite = magnitude < 0x400 ? subnormal : normal;
+  const I32 value = magnitude < 0x7c00 ? finite : normal | 0x7f800000;
+  return (F32)((U32)value | (U32)(half & 0x8000) << 16);
+#endif
+}
+
+// sums + values in the lanes whose bit is set in `mask`, and sums in the others.
+SH_INLINE F32 add_where(F32 sums, uint32_t mask, F32 values) {
+#if defined(SH_AVX512)
+  return (F32)_mm512_mask_add_ps((__m512)sums, mask, (__m512)sums, (__m512)values);
+#else
+  U32 places = {};
+  SH_UNROLL for (int lane = 0; lane < kLanes; ++lane) places[lane] = 1u << lane;
+  return sums + (F32)((I32)values & ((places & mask) == places));
+#endif
+}
+
+// Whether a table of 64 bytes can be looked up, and a lane's four bytes added, in one instruction
+// each. The widest portable build claims it too, so that tests reach its user.
+#if defined(SH_AVX512) && defined(__AVX512VBMI__) && defined(__AVX512VNNI__)
+constexpr bool kHasWideLookup = true;
+
+// table[index] in every byte, for indices below kBytes.
+SH_INLINE U8 wide_lookup(U8 table, U8 index) {
+  return (U8)_mm512_permutexvar_epi8((__m512i)index, (__m512i)table);
+}
+
+// sums + the four bytes of each lane.
+SH_INLINE I32 add_bytes(I32 sums, U8 bytes) {
+  // Not the intrinsic, around which GCC copies every sum to another register and back.
+  asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(bytes), "v"(U8{} + 1));
+  return sums;
+}
+#else
+#if defined(SH_PORTABLE_BYTES)
+constexpr bool kHasWideLookup = kBytes == 64;
+#else
+constexpr bool kHasWideLookup = false;
+#endif
+
+SH_INLINE U8 wide_lookup(U8 table, U8 index) {
+  for (int i = 0; i < kBytes; ++i) index[i] = table[index[i]];
+  return index;
+}
+
+SH_INLINE I32 add_bytes(I32 sums, U8 bytes) {
+  const U32 pairs = ((U32)bytes & 0x00ff00ff) + ((U32)bytes >> 8 & 0x00ff00ff);
+  return sums + (I32)((pairs & 0xffff) + (pairs >> 16));
+}
+#endif
 
 // Pulls the next input toward the cache, a few lines at a time, while arithmetic goes on.
 struct Prefetcher {

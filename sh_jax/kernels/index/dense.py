@@ -1,0 +1,113 @@
+"""Products with a dense matrix that stays the same, and the lowest few of each row of scores."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sh_jax import limits
+from sh_jax.kernels import dispatch, host
+from sh_jax.kernels.flat import aligned_zeros
+from sh_jax.kernels.index import native
+from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.index.queries import Ranking
+
+_PANEL_COLUMNS = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DenseMap(Immutable):
+    """x -> x @ rows.T + biases."""
+
+    rows: np.ndarray  # (outputs, dim) float32
+    biases: np.ndarray | None = None  # (outputs,) float32
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """(count, dim) float32 -> (count, outputs) float32."""
+        outputs, dim = self.rows.shape
+        result = np.empty((len(x), outputs), np.float32)
+        if dispatch.use_native():
+            problem = native.Product(
+                x=native.address(x, np.float32),
+                panels=native.address(self._panels, np.float32),
+                biases=native.address(self._padded_biases, np.float32),
+                count=len(x),
+                dim=dim,
+                columns=outputs,
+                result=native.address(result, np.float32),
+            )
+            native.run("multiply", problem)
+            return result
+        dispatch.check_not_forked()
+        size = host.block_rows(len(x), limits.chunk_rows(max(dim, outputs)))
+        for start in range(0, len(x), size):
+            block = x[start : start + size]
+            product = multiply(host.pad_rows(block, size), *self._on_device)
+            result[start : start + size] = np.asarray(product)[: len(block)]
+        return result
+
+    def prepare(self) -> None:
+        """Lays the matrix out now, so that forked workers share one copy."""
+        if dispatch.use_native():
+            _ = self._panels
+
+    @lazy
+    def _panels(self) -> np.ndarray:
+        outputs, dim = self.rows.shape
+        panels = aligned_zeros((-(-outputs // _PANEL_COLUMNS), dim, _PANEL_COLUMNS), np.float32)
+        for number, panel in enumerate(panels):
+            rows = self.rows[number * _PANEL_COLUMNS : (number + 1) * _PANEL_COLUMNS]
+            panel[:, : len(rows)] = rows.T
+        return panels
+
+    @lazy
+    def _padded_biases(self) -> np.ndarray:
+        biases = np.zeros(len(self.rows), np.float32) if self.biases is None else self.biases
+        return np.pad(biases, (0, -len(biases) % _PANEL_COLUMNS))
+
+    @lazy
+    def _on_device(self) -> tuple[jax.Array, jax.Array]:
+        return jax.device_put(self.rows), jax.device_put(self._padded_biases[: len(self.rows)])
+
+
+@jax.jit
+def multiply(x: jax.Array, rows: jax.Array, biases: jax.Array) -> jax.Array:
+    """The XLA body of `DenseMap.apply`."""
+    return jnp.matmul(x, rows.T, precision="highest") + biases
+
+
+def lowest(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> Ranking:
+    """The `top` lowest finite values in each row of float32 scores, with their int32 labels.
+
+    A label is the column unless others are given, and ties go to the lowest label.
+    """
+    count, columns = scores.shape
+    if not dispatch.use_native():
+        return _lowest_by_sorting(scores, top, labels)
+    best = Ranking.allocate(count, top)
+    problem = native.Selection(
+        scores=native.address(scores, np.float32),
+        labels=native.address(labels, np.int32),
+        count=count,
+        columns=columns,
+        top=top,
+        best_scores=native.address(best.scores, np.float32),
+        best_labels=native.address(best.labels, np.int32),
+    )
+    native.run("select", problem)
+    return best
+
+
+def _lowest_by_sorting(scores: np.ndarray, top: int, labels: np.ndarray | None) -> Ranking:
+    if labels is not None:
+        columns = np.lexsort((labels, scores))[:, :top]
+    elif top == 1:
+        columns = scores.argmin(axis=1, keepdims=True)
+    else:
+        columns = np.argsort(scores, axis=1, kind="stable")[:, :top]
+    spare = ((0, 0), (0, top - columns.shape[1]))
+    best_scores = np.pad(np.take_along_axis(scores, columns, 1), spare, constant_values=np.inf)
+    best_labels = columns if labels is None else np.take_along_axis(labels, columns, 1)
+    best_labels = np.where(best_scores < np.inf, np.pad(best_labels, spare), -1)
+    return Ranking(best_scores, best_labels.astype(np.int32))

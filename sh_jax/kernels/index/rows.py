@@ -1,0 +1,183 @@
+"""Coded rows in the layout that the scan reads.
+
+Rows are sorted by cell, and a row's place in that order is its slot. The leading bytes of 16 slots
+make a tile, stored byte by byte, so that one vector load gives the same byte of many rows. The rest
+of each code stays in one piece, for the few rows that are refined.
+"""
+
+import ctypes
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from sh_jax.kernels.flat import aligned_zeros
+from sh_jax.kernels.index import native
+from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.index.planes import CodeFormat
+
+TILE_ROWS = 16
+BFLOAT16 = jnp.bfloat16.dtype
+
+_SPARE_TILES = 3  # The native scan reads up to four tiles at a time.
+
+
+class CodedRows(NamedTuple):
+    """Rows one after the other. A row scores `offset - scale * <query, decoded code>`."""
+
+    codes: np.ndarray  # (count, bytes) uint8
+    offsets: np.ndarray  # (count,) float32
+    scales: np.ndarray  # (count,) float32, or bfloat16 to make room for corrections.
+    corrections: np.ndarray | None  # (count,) bfloat16, added to the offsets by the scan alone.
+
+
+def tile_count(rows: int) -> int:
+    """How many tiles hold this many rows, the spare ones included."""
+    return -(-rows // TILE_ROWS) + _SPARE_TILES
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TiledRows(Immutable):
+    """`CodedRows` by slot. Only its maker calls `put`; after that it never changes."""
+
+    tiles: np.ndarray  # (tiles, leading bytes, 16) uint8
+    trailing: np.ndarray  # (count, other bytes) uint8
+    offsets: np.ndarray
+    scales: np.ndarray
+    corrections: np.ndarray | None
+    cell_starts: np.ndarray  # (cells + 1,) int64
+
+    @classmethod
+    def allocate(
+        cls, code_format: CodeFormat, cell_starts: np.ndarray, corrected: bool
+    ) -> "TiledRows":
+        """Room for rows in cells that start at these slots."""
+        count = int(cell_starts[-1])
+        leading_bytes = code_format.leading_bytes
+        return cls(
+            tiles=aligned_zeros((tile_count(count), leading_bytes, TILE_ROWS), np.uint8),
+            trailing=np.empty((count, code_format.code_bytes - leading_bytes), np.uint8),
+            offsets=np.empty(count, np.float32),
+            scales=np.empty(count, BFLOAT16 if corrected else np.float32),
+            corrections=np.empty(count, BFLOAT16) if corrected else None,
+            cell_starts=cell_starts,
+        )
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def put(self, slots: np.ndarray, rows: CodedRows) -> None:
+        """Fills these slots."""
+        leading_bytes = self.tiles.shape[1]
+        self.tiles[slots // TILE_ROWS, :, slots % TILE_ROWS] = rows.codes[:, :leading_bytes]
+        self.trailing[slots] = rows.codes[:, leading_bytes:]
+        self.offsets[slots] = rows.offsets
+        self.scales[slots] = rows.scales
+        if self.corrections is not None:
+            self.corrections[slots] = rows.corrections
+
+    def take(self, slots: np.ndarray) -> CodedRows:
+        """The rows in these slots."""
+        codes = np.concatenate([self.leading_codes(slots), self.trailing[slots]], axis=1)
+        corrections = None if self.corrections is None else self.corrections[slots]
+        return CodedRows(codes, self.offsets[slots], self.scales[slots], corrections)
+
+    def leading_codes(self, slots: np.ndarray) -> np.ndarray:
+        """(count, leading bytes) uint8."""
+        return self.tiles[slots // TILE_ROWS, :, slots % TILE_ROWS]
+
+    def cells_of(self, slots: np.ndarray) -> np.ndarray:
+        """The cell of each slot."""
+        return np.searchsorted(self.cell_starts, slots, side="right") - 1
+
+    @lazy
+    def struct(self) -> ctypes.Structure:
+        """For the native kernels, with every row allowed."""
+        return native.Segment(
+            tiles=native.address(self.tiles, np.uint8),
+            trailing=native.address(self.trailing, np.uint8),
+            offsets=native.address(self.offsets, np.float32),
+            scales=self.scales.ctypes.data,
+            corrections=None if self.corrections is None else self.corrections.ctypes.data,
+            cell_starts=native.address(self.cell_starts, np.int64),
+            count=len(self),
+        )
+
+    @lazy
+    def on_devices(self) -> dict[object, object]:
+        """Where a scan under XLA keeps its copy of these rows."""
+        return {}
+
+
+class Share(NamedTuple):
+    """Those of some positions that fall in one part of a `RowSet`."""
+
+    part: int
+    where: np.ndarray  # A mask over the positions.
+    local: np.ndarray  # Their numbers within the part.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RowSet(Immutable):
+    """What a scan runs over: several `TiledRows`, with their slots numbered straight through."""
+
+    code_format: CodeFormat
+    cells: int
+    parts: Sequence[TiledRows]
+    masks: Sequence[np.ndarray | None]  # For each part the slots that are allowed, or None for all.
+
+    @lazy
+    def starts(self) -> np.ndarray:
+        """(parts + 1,): where each part's numbers start."""
+        return np.array([0, *itertools.accumulate(map(len, self.parts))], np.int64)
+
+    def shares(self, positions: np.ndarray) -> Iterator[Share]:
+        """Sorts slots, or rows, out by part. A negative position falls in none."""
+        parts = np.searchsorted(self.starts, positions, side="right") - 1
+        counts = np.bincount(parts.reshape(-1) + 1)[1:]
+        for part in np.flatnonzero(counts).tolist():
+            where = parts == part
+            yield Share(part, where, positions[where] - self.starts[part])
+
+    def take(self, slots: np.ndarray) -> CodedRows:
+        """The rows in (count,) slots, with float32 scales and no corrections."""
+        codes = np.zeros((len(slots), self.code_format.code_bytes), np.uint8)
+        offsets = np.zeros(len(slots), np.float32)
+        scales = np.zeros(len(slots), np.float32)
+        for part, where, local in self.shares(slots):
+            rows = self.parts[part].take(local)
+            codes[where] = rows.codes
+            offsets[where] = rows.offsets
+            scales[where] = rows.scales
+        return CodedRows(codes, offsets, scales, None)
+
+    def offsets_of(self, slots: np.ndarray) -> np.ndarray:
+        """The offset of each slot, in any shape."""
+        offsets = np.zeros(slots.shape, np.float32)
+        for part, where, local in self.shares(slots):
+            offsets[where] = self.parts[part].offsets[local]
+        return offsets
+
+    def cells_of(self, slots: np.ndarray) -> np.ndarray:
+        """The cell of each slot, in any shape."""
+        cells = np.zeros(slots.shape, np.int64)
+        for part, where, local in self.shares(slots):
+            cells[where] = self.parts[part].cells_of(local)
+        return cells
+
+    @lazy
+    def struct(self) -> ctypes.Structure:
+        """For the native kernels."""
+        items = (native.Segment * len(self.parts))(*(part.struct for part in self.parts))
+        for item, mask in zip(items, self.masks, strict=True):
+            item.allowed = native.address(mask, np.bool_)
+        return native.Segments(
+            items=items,
+            count=len(self.parts),
+            cells=self.cells,
+            leading_bytes=self.code_format.leading_bytes,
+            trailing_bytes=self.code_format.code_bytes - self.code_format.leading_bytes,
+        )

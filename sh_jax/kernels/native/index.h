@@ -1,0 +1,176 @@
+// The kernels of an index, which the host calls directly: one for each step of a query, and the
+// trellis encoder. Each takes one plain struct, which sh_jax/kernels/index mirrors field by field,
+// and a number of threads. It returns false if it ran out of memory.
+#pragma once
+
+#include <cstdint>
+
+#include "pool.h"
+
+namespace sh {
+
+constexpr int kTileRows = 16;
+constexpr int kSpareTiles = 3;  // After the last row's tile, so that a scan can read whole groups.
+constexpr int kPanelColumns = 64;
+
+// Rows that were added together, sorted by cell. A row's place in that order is its slot, and the
+// slots of a list of segments are numbered straight through.
+struct Segment {
+  const uint8_t* tiles;         // The codes' leading bytes, as (tiles, leading_bytes, kTileRows).
+  const uint8_t* trailing;      // (count, trailing_bytes): the rest of the codes.
+  const float* offsets;         // (count,)
+  const void* scales;           // (count,) float, or bfloat16 if there are corrections.
+  const uint16_t* corrections;  // (count,) bfloat16 that the scan adds to the offsets, or null.
+  const uint8_t* allowed;       // (count,) bool, or null to allow all.
+  const int64_t* cell_starts;   // (cells + 1,)
+  int64_t count;
+};
+
+struct Segments {
+  const Segment* items;
+  int64_t count, cells, leading_bytes, trailing_bytes;
+};
+
+// What a code means: its bit i adds weights[i] to coordinate coordinates[i] if it is set, and
+// subtracts as much if it is not.
+struct Planes {
+  const int32_t* coordinates;
+  const float* weights;
+  int64_t count;
+};
+
+// A row scores bias + offset_weight * offset - scale * <query, decoded code>, and lower is better.
+struct Queries {
+  const float* coordinates;     // (count, dim)
+  const uint8_t* codes;         // (count, leading_bytes) to score by Hamming distance, or null.
+  const float* offset_weights;  // (count,), or null for 1.
+  const int32_t* cells;         // (count, probes), nearest first; or null to visit cell 0.
+  const float* biases;          // (count, probes), or null for 0.
+  int64_t count, dim, probes;
+};
+
+// The `top` best slots for each query by the leading bytes and 8-bit weights, best first and ties
+// to the lowest slot. A place that stays empty gets an infinite score and slot -1.
+struct IndexScan {
+  Segments segments;
+  Planes planes;
+  Queries queries;
+  int64_t top;
+  float* scores;   // (queries, top)
+  int32_t* slots;  // (queries, top)
+};
+
+// The `top` best of each query's shortlist by the whole codes and float weights, in the same form.
+struct Refinement {
+  Segments segments;
+  Planes planes;                     // Those of the stored bits, then those of the free bits.
+  int64_t first_low_bit, free_bits;  // The run of stored bits from which the free bits follow.
+  Queries queries;
+  const int32_t* shortlists;  // (queries, shortlist)
+  int64_t shortlist, top;
+  float* scores;    // (queries, top)
+  int32_t* places;  // (queries, top): where in the shortlist each one stood, or -1.
+};
+
+enum class Number : int64_t { kFloat32 = 0, kFloat16 = 1 };
+
+// Rows of numbers. The values of a row lie side by side.
+struct Vectors {
+  const char* data;
+  int64_t row_bytes;
+  Number number;
+};
+
+// A vector's point is the vector, scaled to length 1 if asked, less a centre given in two parts.
+struct Space {
+  const float* centre;
+  const float* centre_remainder;
+  int64_t dim, normalises;
+};
+
+// The points of vectors, and their squared norms. That is NaN for a row that float32 cannot serve.
+struct Entry {
+  Space space;
+  Vectors vectors;
+  int64_t count;
+  float* points;         // (count, dim)
+  float* squared_norms;  // (count,)
+};
+
+// scores[i] = |query - point|^2, or -<query, point>, for the point of vectors[rows[i]]; NaN as for
+// an Entry. A negative row is skipped.
+struct Rescoring {
+  Space space;
+  Vectors vectors;
+  const float* queries;  // (count, dim)
+  const int64_t* rows;   // (count, shortlist)
+  int64_t count, shortlist, inner_product;
+  float* scores;  // (count, shortlist)
+};
+
+// result = x . matrix + biases. A row's result is the same in any batch.
+struct Product {
+  const float* x;       // (count, dim)
+  const float* panels;  // The matrix as (panels, dim, kPanelColumns), padded with zeros.
+  const float* biases;  // (panels, kPanelColumns)
+  int64_t count, dim, columns;
+  float* result;  // (count, columns)
+};
+
+// The `top` lowest of each row of scores, best first. Ties go to the lowest label, which is the
+// column unless labels are given. A place that stays empty is as in a scan.
+struct Selection {
+  const float* scores;    // (count, columns)
+  const int32_t* labels;  // (count, columns), or null.
+  int64_t count, columns, top;
+  float* best_scores;    // (count, top)
+  int32_t* best_labels;  // (count, top)
+};
+
+// Trellis codes of rows of coordinates: see trellis.cc.
+struct Encoding {
+  const float* x;              // (count, dim), each row scaled to suit the steps.
+  const float* anchors;        // (count, dim), or null.
+  const int32_t* depths;       // (dim,): the stored bits of each coordinate.
+  const float* steps;          // (dim,)
+  const int32_t* path;         // (dim,): the coordinates in the order of the trellis.
+  const int32_t* coordinates;  // (bits,): whose level each bit belongs to...
+  const int32_t* places;       // (bits,): ...and which of its stored bits it is, from the lowest.
+  Planes leading;
+  int64_t count, dim, bits, code_bytes;
+  uint8_t* codes;              // (count, code_bytes)
+  float* alignments;           // (count,): <levels, x>
+  float* anchor_dots;          // (count,): <levels, anchor>
+  float* leading_anchor_dots;  // (count,): the same for what the leading planes decode to.
+};
+
+// `scan` of kernels.h by Hamming distance, for codes that lie one after the other on the host.
+struct Nearest {
+  const uint8_t* queries;  // (query_count, width)
+  const uint8_t* codes;    // (code_count, width)
+  int64_t query_count, code_count, width, top;
+  int32_t* distances;  // (query_count, top)
+  int32_t* rows;       // (query_count, top)
+};
+
+// Runs a kernel for an exported function.
+template <class Kernel>
+bool within_memory(Kernel kernel) {
+  try {
+    kernel();
+    return true;
+  } catch (const std::bad_alloc&) {
+    return false;
+  }
+}
+
+}  // namespace sh
+
+SH_EXPORT bool sh_jax_enter(const sh::Entry* problem, int64_t threads);
+SH_EXPORT bool sh_jax_multiply(const sh::Product* problem, int64_t threads);
+SH_EXPORT bool sh_jax_select(const sh::Selection* problem, int64_t threads);
+SH_EXPORT bool sh_jax_scan_index(const sh::IndexScan* problem, int64_t threads);
+SH_EXPORT bool sh_jax_refine(const sh::Refinement* problem, int64_t threads);
+SH_EXPORT bool sh_jax_rescore(const sh::Rescoring* problem, int64_t threads);
+SH_EXPORT bool sh_jax_encode_trellis(const sh::Encoding* problem, int64_t threads);
+SH_EXPORT bool sh_jax_nearest(const sh::Nearest* problem, int64_t threads);

@@ -1,0 +1,88 @@
+"""Cells: groups of nearby points, each around a centre. A query visits only the nearest few."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from sh_jax import limits
+from sh_jax.kernels.index.dense import DenseMap, lowest
+from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.index.queries import Ranking
+from sh_jax.search.space import squared_norms
+
+_LEAST_ROWS = 4096  # A scan of fewer takes no longer than choosing cells.
+_SAMPLE_ROWS_PER_CELL = 64
+_LEAST_SAMPLE_ROWS_PER_CELL = 8
+_SAMPLE_BYTES = 1 << 28
+_ROUNDS = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cells(Immutable):
+    """(cells, dim) float32 centres."""
+
+    centres: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def assign(self, points: np.ndarray) -> np.ndarray:
+        """(count,) int32: the cell with the nearest centre."""
+        cells = np.empty(len(points), np.int32)
+        step = max(96, limits.chunk_rows(4 * len(self)))
+        for start in range(0, len(points), step):
+            scores = self._by_distance.apply(points[start : start + step])
+            cells[start : start + step] = lowest(scores, 1).labels[:, 0]
+        return cells
+
+    def scores(self, targets: np.ndarray, metric: str) -> np.ndarray:
+        """(count, cells): the score of every centre, less the target's squared norm."""
+        return self._comparison(metric).apply(targets)
+
+    def choose(self, targets: np.ndarray, metric: str, probes: int) -> Ranking:
+        """The cells to visit, best first, with their `scores`."""
+        return lowest(self.scores(targets, metric), probes)
+
+    def prepare(self, metric: str) -> None:
+        """Lays the centres out now, so that forked workers share one copy."""
+        self._comparison(metric).prepare()
+
+    def _comparison(self, metric: str) -> DenseMap:
+        return self._by_product if metric == "ip" else self._by_distance
+
+    @lazy
+    def _by_distance(self) -> DenseMap:
+        return DenseMap(-2 * self.centres, squared_norms(self.centres))
+
+    @lazy
+    def _by_product(self) -> DenseMap:
+        return DenseMap(-self.centres)
+
+
+def automatic_count(rows: int) -> int:
+    """Choosing among c cells costs c, and scanning a few costs rows / c: so c grows as √rows."""
+    return 0 if rows < _LEAST_ROWS else round(2 * math.sqrt(rows))
+
+
+def sample_size(count: int, dim: int) -> int:
+    """How many points `fit_cells` can use."""
+    affordable = max(_SAMPLE_BYTES // (4 * dim), _LEAST_SAMPLE_ROWS_PER_CELL * count)
+    return min(_SAMPLE_ROWS_PER_CELL * count, affordable)
+
+
+def fit_cells(points: np.ndarray, count: int, random: np.random.Generator) -> Cells:
+    """k-means by Lloyd's algorithm, on at least `count` (rows, dim) float32 points."""
+    from scipy import sparse  # Importing sh_jax loads JAX and NumPy only.
+
+    centres = points[random.choice(len(points), count, replace=False)]
+    rows = np.arange(len(points))
+    for _ in range(_ROUNDS):
+        cells = Cells(centres).assign(points)
+        sizes = np.bincount(cells, minlength=count)
+        shares = (1 / sizes[cells]).astype(np.float32)
+        centres = sparse.csr_array((shares, (cells, rows)), (count, len(points))) @ points
+        # An empty cell starts again from a random point, which most likely splits a large cell.
+        empty = sizes == 0
+        centres[empty] = points[random.choice(len(points), int(empty.sum()), replace=False)]
+    return Cells(centres)

@@ -1,0 +1,85 @@
+"""From one snapshot to the next. Coding is the long part, and is done before any lock is taken."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from sh_jax.errors import InputError
+from sh_jax.search.drift import watch_centre
+from sh_jax.search.ids import Ids, ids_from
+from sh_jax.search.kept import KeptVectors, is_mapped, kept_type
+from sh_jax.search.scheme import Scheme
+from sh_jax.search.segment import Batch, Segment, code_vectors
+from sh_jax.search.snapshot import Snapshot
+from sh_jax.search.space import Progress
+
+
+class Addition(NamedTuple):
+    """Vectors that are ready to go into any snapshot of their index."""
+
+    batch: Batch
+    kept: KeptVectors | None
+
+
+def first_snapshot(
+    scheme: Scheme,
+    vectors: np.ndarray,
+    ids: np.ndarray | None,
+    centred: bool,
+    keep_vectors: bool,
+    progress: Progress | None,
+) -> Snapshot:
+    """The snapshot that holds the vectors which the scheme was fitted to."""
+    batch = code_vectors(scheme, vectors, progress)
+    kept = None
+    if keep_vectors:
+        kept = KeptVectors(vectors) if is_mapped(vectors) else KeptVectors.copy_of(vectors)
+    empty = Snapshot(
+        scheme,
+        kept_dtype=kept_type(vectors.dtype) if keep_vectors else None,
+        moments=batch.moments if centred and scheme.cells is None else None,
+    )
+    ids = ids_from(0, len(vectors)) if ids is None else ids
+    return empty.plus(Segment(batch.coded, batch.order, Ids(ids), kept))
+
+
+def code_addition(snapshot: Snapshot, vectors: np.ndarray) -> Addition:
+    """Codes (count, dim) vectors, and copies them if the index keeps its vectors."""
+    batch = code_vectors(snapshot.scheme, vectors)
+    return Addition(batch, None if snapshot.kept_dtype is None else KeptVectors.copy_of(vectors))
+
+
+def new_ids(snapshot: Snapshot, count: int, given: np.ndarray | None) -> np.ndarray:
+    """The ids for `count` new vectors: those given, if none is taken, or else fresh ones."""
+    if given is None:
+        return snapshot.fresh_ids(count)
+    snapshot.check_absent(given)
+    return given
+
+
+def add(snapshot: Snapshot, addition: Addition, ids: np.ndarray) -> Snapshot:
+    """With the vectors at the end, under ids that are not taken."""
+    coded, order, moments = addition.batch
+    grown = snapshot.plus(Segment(coded, order, Ids(ids), addition.kept))
+    return dataclasses.replace(grown, moments=watch_centre(snapshot.moments, moments))
+
+
+def merge(snapshot: Snapshot, other: Snapshot) -> Snapshot:
+    """With the rows of `other` at the end. Segments never change, so the two can share them."""
+    difference = snapshot.scheme.difference(other.scheme)
+    if difference:
+        raise InputError(
+            f"The indexes differ in their {difference}, so they cannot be merged. Build one index, "
+            "and start every shard from its empty()."
+        )
+    keeps_vectors = snapshot.kept_dtype is not None
+    if keeps_vectors and other.kept_dtype is None and other.size:
+        raise InputError("This index keeps its vectors, but the other one has none to give.")
+    advice = " Give each shard ids of its own: row numbers start at 0 in all of them."
+    snapshot.check_absent(other.ids_of(other.live_rows()), advice)
+    for segment in other.segments:
+        snapshot = snapshot.plus(
+            segment if keeps_vectors else dataclasses.replace(segment, kept=None)
+        )
+    return dataclasses.replace(snapshot, next_id=max(snapshot.next_id, other.next_id))

@@ -1,0 +1,187 @@
+"""The way of a query: enter the space, project, choose cells, scan, refine, rescore."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sh_jax import limits
+from sh_jax.errors import InputError, unknown
+from sh_jax.kernels.index.dense import lowest
+from sh_jax.kernels.index.queries import Queries, Ranking
+from sh_jax.kernels.index.rows import RowSet
+from sh_jax.kernels.index.scan import refine, scan
+from sh_jax.search.snapshot import Snapshot
+from sh_jax.search.space import Targets
+
+SCORINGS = ("asymmetric", "hamming")
+WIDENING = 4  # The factor by which a list, or the number of probes, grows when it proves too short.
+
+_MOST_QUERIES = 2048
+_MOST_WIDENINGS = 3
+
+
+class Hits(NamedTuple):
+    """(queries, top) float64 distances in the metric's units, and their rows."""
+
+    distances: np.ndarray
+    rows: np.ndarray
+
+
+def batches(count: int, values_per_query: int) -> Iterator[slice]:
+    """Cuts queries into batches of bounded memory."""
+    step = min(_MOST_QUERIES, limits.chunk_rows(values_per_query))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+@dataclasses.dataclass
+class Search:
+    """One search of one snapshot, with its options checked. `Search.of` makes one.
+
+    Attributes:
+        row_set: the rows that may be found.
+        candidates: their number.
+        probes: the cells that a query visits, unless they hold too few of those rows.
+    """
+
+    snapshot: Snapshot
+    row_set: RowSet
+    candidates: int
+    by_hamming: bool
+    rescores: bool
+    probes: int
+
+    @classmethod
+    def of(
+        cls,
+        snapshot: Snapshot,
+        scoring: str,
+        rescores: bool,
+        probes: int | None,
+        allowed_rows: np.ndarray | None = None,
+    ) -> "Search":
+        """A search among all live rows, or among some of them."""
+        scheme = snapshot.scheme
+        if scoring not in SCORINGS:
+            raise unknown("scoring", scoring, SCORINGS)
+        if scoring == "hamming" and scheme.why_not_hamming:
+            raise InputError(f"Hamming scoring has no meaning here: {scheme.why_not_hamming}.")
+        if rescores and snapshot.kept_dtype is None:
+            raise InputError("Rescoring needs the vectors; build the index with keep_vectors.")
+        row_set = snapshot.row_set
+        candidates = snapshot.size
+        if allowed_rows is not None:
+            row_set = snapshot.row_set_of(allowed_rows)
+            candidates = sum(int(np.count_nonzero(mask)) for mask in row_set.masks)  # type: ignore[arg-type]
+        if probes is None:
+            probes = _default_probes(snapshot, candidates)
+        probes = min(probes, scheme.cell_count)
+        return cls(snapshot, row_set, candidates, scoring == "hamming", rescores, probes)
+
+    def nearest(self, queries: np.ndarray, top: int, shortlist: int) -> Hits:
+        """The `top` nearest of (count, dim) queries, or all candidates if they are fewer."""
+        space = self.snapshot.scheme.space
+        top = min(top, self.candidates)
+        shortlist = min(max(top, shortlist), self.candidates)
+        hits = Hits(np.empty((len(queries), top)), np.empty((len(queries), top), np.int32))
+        for batch in batches(len(queries), self.values_per_query(shortlist)):
+            targets = space.to_targets(queries[batch], batch.start)
+            if not top:
+                continue
+            best = self._top_rows(targets, top, shortlist, self.probes)
+            hits.distances[batch] = space.distances(best.scores, targets)
+            hits.rows[batch] = best.labels
+        return hits
+
+    def shortlist(self, targets: Targets, length: int, sure_of: int, probes: int) -> Ranking:
+        """`length` rows in the order of their codes, with true scores or estimates of them.
+
+        Refining looks as deep as the first `sure_of` rows need.
+        """
+        scheme = self.snapshot.scheme
+        queries = scheme.to_queries(targets, probes)
+        if self.by_hamming:
+            queries = Queries(codes=np.packbits(queries.rows >= 0, axis=1))
+        if scheme.refines:
+            depth = max(_depth_for(sure_of), length + length // 2)
+            found = self._scan_and_refine(queries, length, sure_of, depth, _MOST_WIDENINGS)
+        else:
+            found = self.scan(queries, length)
+        rows = self.snapshot.rows_in(found.labels)
+        if self.rescores:
+            return Ranking(self.snapshot.true_scores(targets, rows), rows)
+        norms = targets.squared_norms[:, None]
+        if self.by_hamming:  # As if a neighbour were as far from the centre as its query.
+            return Ranking(2 * norms * (1 - np.cos(self.angles(found.scores))), rows)
+        return Ranking(norms + found.scores, rows)
+
+    def scan(self, queries: Queries, length: int) -> Ranking:
+        """The best slots by the leading bits."""
+        return scan(self.row_set, queries, length, self.snapshot.mesh)
+
+    def angles(self, hamming_distances: np.ndarray) -> np.ndarray:
+        """In radians, as float64."""
+        return np.pi / self.snapshot.scheme.coding.bits * hamming_distances.astype(np.float64)
+
+    def values_per_query(self, length: int) -> int:
+        """About how many numbers one query takes while it is in work."""
+        scheme = self.snapshot.scheme
+        return max(_depth_for(length), scheme.dim, scheme.coding.bits, scheme.cell_count)
+
+    def _top_rows(self, targets: Targets, top: int, shortlist: int, probes: int) -> Ranking:
+        """Always `top` rows: a query whose cells hold too few visits more of them."""
+        best = self.shortlist(targets, shortlist if self.rescores else top, top, probes)
+        if self.rescores:
+            best = lowest(best.scores, top, best.labels)
+        cells = self.snapshot.scheme.cell_count
+        if probes < cells and best.labels[:, -1].min() < 0:
+            short = np.flatnonzero(best.labels[:, -1] < 0)
+            more = min(WIDENING * probes, cells)
+            best.put(short, self._top_rows(targets.take(short), top, shortlist, more))
+        return best
+
+    def _scan_and_refine(
+        self, queries: Queries, length: int, sure_of: int, depth: int, widenings: int
+    ) -> Ranking:
+        """The best slots by whole codes, among the `depth` best by the leading bits.
+
+        If one of a query's best stood near the end of that list, others may lie beyond it. That
+        query is scanned again to a greater depth.
+        """
+        depth = min(depth, self.candidates)
+        slots = self.scan(queries, depth).labels
+        scores, places = refine(self.row_set, queries, slots, length)
+        best = Ranking(scores, slots[np.arange(len(slots))[:, None], places])
+        # An empty place is -1, and a list that has one ends in one, so its slot is -1 as well.
+        if depth == self.candidates or not widenings:
+            return best
+        deepest = places[:, :sure_of].max(axis=1)
+        doubtful = np.flatnonzero((deepest >= _SAFE_SHARE * depth) & (slots[:, -1] >= 0))
+        for batch in batches(len(doubtful), WIDENING * depth):
+            some = doubtful[batch]
+            again = self._scan_and_refine(
+                queries.take(some), length, sure_of, WIDENING * depth, widenings - 1
+            )
+            best.put(some, again)
+        return best
+
+
+_SAFE_SHARE = 0.75
+
+
+def _depth_for(top: int) -> int:
+    """How many rows a scan passes on to be refined, at first."""
+    return 5 * top + 14
+
+
+def _default_probes(snapshot: Snapshot, candidates: int) -> int:
+    """The measured number. The fewer rows are allowed, the farther away the nearest of them lie."""
+    scheme = snapshot.scheme
+    if scheme.cells is None or candidates == snapshot.size:
+        return scheme.probes
+    usual_rows = snapshot.size * scheme.probes / len(scheme.cells)
+    if candidates <= usual_rows:
+        return len(scheme.cells)
+    return math.ceil(scheme.probes * math.sqrt(snapshot.size / candidates))

@@ -1,0 +1,215 @@
+"""Everything within a radius: lists of the nearest are lengthened until they run past it."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sh_jax import limits
+from sh_jax.kernels.index.queries import Queries
+from sh_jax.search.query import WIDENING, Hits, Search, batches
+from sh_jax.search.space import Targets, squared_norms
+
+_FIRST_LENGTH = 32
+_ROUNDING = 1e-5  # Of an estimated score, as a share of the squared norms that went into it.
+# Two points at a small distance t, each coded with a squared error D, have errors that differ by
+# about 2D · (1 - exp(-rate · t / √D)). These rates are those of Gaussian points.
+_DECORRELATION = {"sign": 1.4, "trellis": 2.3, "learned": 2.3}
+
+
+class Matches(NamedTuple):
+    """Pairs of a query and a row within the radius, with all the pairs of those queries."""
+
+    queries: np.ndarray  # (pairs,) int32
+    rows: np.ndarray  # (pairs,) int32
+    distances: np.ndarray  # (pairs,) float64
+    crowded: np.ndarray  # The queries that may have more, because their lists were capped.
+
+
+class _Attempt(NamedTuple):
+    distances: np.ndarray  # (queries, length)
+    rows: np.ndarray  # (queries, length), -1 for an empty place
+    may_have_more: np.ndarray  # (queries,) bool
+
+
+class _Lists(Protocol):
+    """A batch of queries, for any of which a list of any length can be made."""
+
+    def __len__(self) -> int: ...
+
+    def attempt(self, some: np.ndarray, length: int) -> _Attempt: ...
+
+
+def hits_by_query(search: Search, vectors: np.ndarray, radius: float) -> list[Hits]:
+    """The hits of each of (count, dim) queries, nearest first."""
+    hits = [Hits(np.zeros(0), np.zeros(0, np.int32))] * len(vectors)
+    for matches in _around_vectors(search, vectors, radius):
+        order = np.lexsort((matches.rows, matches.distances, matches.queries))
+        queries, starts = np.unique(matches.queries[order], return_index=True)
+        for query, own in zip(queries.tolist(), np.split(order, starts[1:]), strict=False):
+            hits[query] = Hits(matches.distances[own], matches.rows[own])
+    return hits
+
+
+def _around_vectors(search: Search, vectors: np.ndarray, radius: float) -> Iterator[Matches]:
+    scheme = search.snapshot.scheme
+    for batch in batches(len(vectors), search.values_per_query(_FIRST_LENGTH)):
+        targets = scheme.space.to_targets(vectors[batch], batch.start)
+        lists: _Lists = _ByScores(search, radius, targets)
+        if search.by_hamming and not search.rescores:
+            codes = np.packbits(scheme.coding.project(targets.points) >= 0, axis=1)
+            lists = _ByHamming(search, radius, codes, targets.squared_norms)
+        yield from _lengthen(search, lists, radius, batch.start, None)
+
+
+def around_rows(
+    search: Search, rows: np.ndarray, radius: float, most: int | None = None
+) -> Iterator[Matches]:
+    """The matches of rows of the index: by their kept vectors if it rescores, else by their codes.
+
+    A query's number is its place in `rows`. No list grows longer than `most`.
+    """
+    snapshot = search.snapshot
+    lists: _Lists
+    for batch in batches(len(rows), search.values_per_query(_FIRST_LENGTH)):
+        if search.rescores:
+            targets = snapshot.scheme.space.to_targets(snapshot.vectors_of(rows[batch]))
+            lists = _ByScores(search, radius, targets)
+        elif search.by_hamming:
+            coded = snapshot.row_set.take(snapshot.slots_of(rows[batch]))
+            lists = _ByHamming(search, radius, coded.codes, coded.offsets)
+        else:
+            lists = _ByDecoding.of(search, radius, rows[batch])
+        yield from _lengthen(search, lists, radius, batch.start, most)
+
+
+def _lengthen(
+    search: Search, lists: _Lists, radius: float, first: int, most: int | None
+) -> Iterator[Matches]:
+    longest = search.candidates if most is None else min(most, search.candidates)
+    length = min(_FIRST_LENGTH, longest)
+    pending = np.arange(len(lists))
+    while length and len(pending):
+        unfinished = []
+        step = limits.chunk_rows(32 * length)
+        for start in range(0, len(pending), step):
+            some = pending[start : start + step]
+            attempt = lists.attempt(some, length)
+            has_more = attempt.may_have_more & (length < search.candidates)
+            goes_on = has_more & (length < longest)
+            within = (attempt.distances <= radius) & (attempt.rows >= 0) & ~goes_on[:, None]
+            yield Matches(
+                queries=np.repeat(first + some, within.sum(axis=1)).astype(np.int32),
+                rows=attempt.rows[within],
+                distances=attempt.distances[within],
+                crowded=first + some[has_more & ~goes_on],
+            )
+            unfinished.append(some[goes_on])
+        pending = np.concatenate(unfinished)
+        length = min(WIDENING * length, longest)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByScores:
+    """By the scores of an ordinary search, rescored or not."""
+
+    search: Search
+    radius: float
+    targets: Targets
+
+    def __len__(self) -> int:
+        return len(self.targets.points)
+
+    def attempt(self, some: np.ndarray, length: int) -> _Attempt:
+        search = self.search
+        scheme = search.snapshot.scheme
+        targets = self.targets.take(some)
+        scores, rows = search.shortlist(targets, length, length // 8 + 1, search.probes)
+        if scheme.refines and not search.rescores and scheme.space.metric != "ip":
+            scores = np.where(scores < _ROUNDING * targets.squared_norms[:, None], 0, scores)
+        distances = scheme.space.distances(scores, targets)
+        # Rescored distances are only roughly in order, so half a list must come up empty.
+        tail = distances[:, length // 2 :] if search.rescores else distances[:, -1:]
+        return _Attempt(distances, rows, (tail <= self.radius).any(axis=1) & (rows[:, -1] >= 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByHamming:
+    """By the Hamming angle and both true lengths, which puts a copy at exactly 0."""
+
+    search: Search
+    radius: float
+    codes: np.ndarray
+    squared_norms: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def attempt(self, some: np.ndarray, length: int) -> _Attempt:
+        space = self.search.snapshot.scheme.space
+        differing_bits, rows = self.search.scan(Queries(codes=self.codes[some]), length)
+        angles = self.search.angles(differing_bits)
+        own = np.sqrt(self.squared_norms[some, None])
+        other = np.sqrt(self.search.row_set.offsets_of(rows))
+        scores = (own - other) ** 2 + 2 * (own * other) * (1 - np.cos(angles))
+        # No vector at a wider angle, whatever its length, is nearer than this.
+        floor = (own[:, 0] * np.sin(np.minimum(angles[:, -1], np.pi / 2))) ** 2
+        return _Attempt(space.distances(scores), rows, space.distances(floor) <= self.radius)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByDecoding:
+    """By the distance between two decoded points, less what their coding errors add to it."""
+
+    search: Search
+    radius: float
+    targets: Targets
+    squared_errors: np.ndarray
+    cells: np.ndarray
+
+    @classmethod
+    def of(cls, search: Search, radius: float, rows: np.ndarray) -> "_ByDecoding":
+        snapshot = search.snapshot
+        decoded = snapshot.decode(rows)
+        points = decoded.centres + decoded.residuals
+        # <r', r> = |r|², so the error r' - r is at right angles to r.
+        errors = np.maximum(squared_norms(decoded.residuals) - decoded.squared_norms, 0)
+        cells = snapshot.row_set.cells_of(snapshot.slots_of(rows))
+        return cls(search, radius, Targets(points, squared_norms(points)), errors, cells)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def attempt(self, some: np.ndarray, length: int) -> _Attempt:
+        search = self.search
+        snapshot = search.snapshot
+        targets = self.targets.take(some)
+        errors = self.squared_errors[some, None].astype(np.float64)
+        scores, rows = search.shortlist(targets, length, length // 8 + 1, search.probes)
+        # A score lacks the other point's squared error, which for a near one is much the same.
+        apart = scores + errors
+        apart[apart < _ROUNDING * (targets.squared_norms[:, None] + errors)] = 0
+        # Points in different cells are coded independently, however near they are.
+        true = np.maximum(apart - 2 * errors, 0)
+        limit = snapshot.scheme.space.score_at(self.radius)
+        may_match = (true <= limit) & (rows >= 0)
+        same_cell = snapshot.row_set.cells_of(snapshot.slots_of(rows)) == self.cells[some, None]
+        related = may_match & same_cell
+        rate = _DECORRELATION[snapshot.scheme.coding.name]
+        true[related] = _undo_errors(apart[related], (errors * related)[related], rate)
+        return _Attempt(snapshot.scheme.space.distances(true), rows, may_match[:, -1])
+
+
+def _undo_errors(apart: np.ndarray, errors: np.ndarray, rate: float) -> np.ndarray:
+    """Solves `apart = t² + 2D · (1 - exp(-rate · t / √D))` for t², by bisection."""
+    reach = np.maximum(np.sqrt(errors), math.ulp(1)) / rate
+    low = np.zeros_like(apart)
+    high = np.sqrt(apart)
+    for _ in range(16):
+        middle = (low + high) / 2
+        too_far = middle**2 - 2 * errors * np.expm1(-middle / reach) > apart
+        low = np.where(too_far, low, middle)
+        high = np.where(too_far, middle, high)
+    return low**2

@@ -1,0 +1,150 @@
+"""The parts of an index that never change, and the meaning of the factors stored beside a code.
+
+A point is c + r, the centre of its cell and a residual; without cells c is the origin. With r' for
+the residual as its code gives it, the scores of a query q are estimated as
+
+    distance:       |q - c - r|² = |q|² + (|c|² - 2<q, c>) + (|r|² + 2<c, r'>) - 2<q, r'>
+    inner product:  -<q, c + r>  =          -<q, c>        +    -a<u, r>      - <q - a·u, r'>
+                                             bias               offset
+
+So a query's weights are the same in every cell. For the inner product, u is the direction of the
+space's centre and a = <q, u>: queries tend to point that way, and that part is then exact.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.index.points import Points
+from sh_jax.kernels.index.queries import Queries
+from sh_jax.kernels.index.rows import BFLOAT16, CodedRows
+from sh_jax.search.cells import Cells
+from sh_jax.search.coding.coding import Coding
+from sh_jax.search.space import Space, Targets, squared_norms
+
+
+class Decoded(NamedTuple):
+    """What codes and their factors tell of points."""
+
+    centres: np.ndarray  # (count, dim): c
+    residuals: np.ndarray  # (count, dim): r', which is longer than r by its coding error.
+    squared_norms: np.ndarray | None  # (count,): |r|², which the inner product does not store.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scheme(Immutable):
+    """A space, a coding, and perhaps cells with the number that a query visits by default."""
+
+    space: Space
+    coding: Coding
+    cells: Cells | None = None
+    probes: int = 0
+
+    @property
+    def dim(self) -> int:
+        """The length of a vector."""
+        return len(self.space.centre)
+
+    @property
+    def cell_count(self) -> int:
+        """No cells is one cell."""
+        return 1 if self.cells is None else len(self.cells)
+
+    @lazy
+    def why_not_hamming(self) -> str | None:
+        """Why the Hamming distance between codes tells nothing here, or None if it does."""
+        if self.coding.name != "sign":
+            return f"the bits of {self.coding.name} codes are not signs"
+        if self.cells is not None:
+            return "each code is relative to the centre of its own cell"
+        if self.space.metric == "ip":
+            return "it tells angles, not inner products"
+        return None
+
+    @property
+    def refines(self) -> bool:
+        """Whether a scan only makes a shortlist, to be scored again by whole codes in floats."""
+        return self.why_not_hamming is not None
+
+    @lazy
+    def corrects(self) -> bool:
+        """Whether a scan needs other offsets than refining, as its r' and so its <c, r'> differ."""
+        has_more_planes = len(self.coding.code_format.whole) > len(self.coding.code_format.leading)
+        return has_more_planes and self.cells is not None and self.space.metric != "ip"
+
+    def prepare(self) -> "Scheme":
+        """Does what a search would do at first use, so that forked workers find it done."""
+        self.coding.basis.prepare()
+        if self.cells is not None:
+            self.cells.prepare(self.space.metric)
+        return self
+
+    def encode(self, points: Points, cells: np.ndarray | None) -> CodedRows:
+        """The codes and factors of points in these cells."""
+        residuals, norms = points
+        if self.cells is not None:
+            residuals = residuals - self.cells.centres[cells]
+            norms = squared_norms(residuals)
+        inner_product = self.space.metric == "ip"
+        anchors = None if cells is None or inner_product else self._centre_coordinates[cells]
+        encoded, half_scales = self.coding.encode(residuals, norms, anchors)
+        scales = 2 * half_scales
+        if inner_product:
+            offsets = -np.einsum("ij,j->i", residuals, self.space.axis)
+            return CodedRows(encoded.codes, offsets, scales, None)
+        if encoded.anchor_dots is None or encoded.leading_anchor_dots is None:
+            return CodedRows(encoded.codes, norms, scales, None)
+        if not self.corrects:
+            return CodedRows(encoded.codes, norms + scales * encoded.anchor_dots, scales, None)
+        narrow_scales = scales.astype(BFLOAT16)
+        rounded = narrow_scales.astype(np.float32)
+        # The offset takes up the scale's rounding, so that a point stays at 0 from its own code.
+        offsets = norms + rounded * encoded.anchor_dots + (rounded - scales) * encoded.alignments
+        corrections = rounded * (encoded.leading_anchor_dots - encoded.anchor_dots)
+        return CodedRows(encoded.codes, offsets, narrow_scales, corrections.astype(BFLOAT16))
+
+    def decode(self, rows: CodedRows, cells: np.ndarray) -> Decoded:
+        """Undoes `encode` as far as it can."""
+        residuals = self.coding.decode(rows.codes, rows.scales / 2)
+        centres = np.zeros_like(residuals) if self.cells is None else self.cells.centres[cells]
+        if self.space.metric == "ip":
+            along_axis = np.einsum("ij,j->i", residuals, self.space.axis)
+            residuals -= (rows.offsets + along_axis)[:, None] * self.space.axis
+            return Decoded(centres, residuals, None)
+        norms = rows.offsets - 2 * np.einsum("ij,ij->i", centres, residuals)
+        return Decoded(centres, residuals, np.maximum(norms, 0))
+
+    def to_queries(self, targets: Targets, probes: int) -> Queries:
+        """Projects targets, and chooses the cells that they visit."""
+        if self.space.metric == "ip":
+            along_axis = np.einsum("ij,j->i", targets.points, self.space.axis)
+            rest = targets.points - along_axis[:, None] * self.space.axis
+            queries = Queries(self.coding.project(rest / 2), offset_weights=along_axis)
+        else:
+            queries = Queries(self.coding.project(targets.points))
+        if self.cells is None:
+            return queries
+        chosen = self.cells.choose(targets.points, self.space.metric, probes)
+        return queries._replace(cells=chosen.labels, biases=chosen.scores)
+
+    def difference(self, other: "Scheme") -> str | None:
+        """The first part in which the two differ, by name, or None if their rows can be mixed."""
+        own_centres = None if self.cells is None else self.cells.centres
+        other_centres = None if other.cells is None else other.cells.centres
+        agreements = {
+            "dimension": self.dim == other.dim,
+            "metric": self.space.metric == other.space.metric,
+            "bits": self.coding.bits == other.coding.bits,
+            "coding": self.coding.name == other.coding.name,
+            "centre": self.space.same_as(other.space),
+            "hasher or basis": self.coding.same_as(other.coding),
+            "cells": np.array_equal(own_centres, other_centres),  # type: ignore[arg-type]
+        }
+        return next((part for part, agrees in agreements.items() if not agrees), None)
+
+    @lazy
+    def _centre_coordinates(self) -> np.ndarray:
+        assert self.cells is not None
+        return self.coding.project(self.cells.centres)

@@ -1,0 +1,126 @@
+"""An index's space, coding and cells as JSON fields and named arrays, and back again.
+
+The native kernels trust these arrays, so everything that they use as an index is checked here.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from sh_jax import checks, limits
+from sh_jax.errors import InputError, unknown
+from sh_jax.kernels.index.trellis import Trellis
+from sh_jax.search.cells import Cells
+from sh_jax.search.coding.bases import Basis, LearnedBasis, Rotation
+from sh_jax.search.coding.coding import CODINGS, Coding
+from sh_jax.search.coding.design import MOST_DEPTH
+from sh_jax.search.coding.quantisers import SignQuantiser, TrellisQuantiser
+from sh_jax.search.scheme import Scheme
+from sh_jax.search.space import METRICS, Space
+from sh_jax.storage.hashers import Fields, describe_hasher, restore_hasher
+
+Arrays = Mapping[str, np.ndarray]
+
+
+def checked_array(arrays: Arrays, name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """A stored array of this shape and type, with no NaN or infinity."""
+    array = arrays[name]
+    checks.check_layout(name, array, shape, dtype)
+    if array.dtype.kind == "f" and array.size:
+        checks.check_finite(name, array.reshape(len(array), -1))
+    return array
+
+
+def describe_scheme(scheme: Scheme) -> tuple[Fields, Fields]:
+    """The fields and the arrays."""
+    basis = scheme.coding.basis
+    fields: Fields
+    arrays: Fields
+    if isinstance(basis, Rotation):
+        fields, arrays = describe_hasher(basis.hasher)
+    else:
+        fields, arrays = {"dim": scheme.dim}, {"directions": basis.directions}
+    fields |= {"metric": scheme.space.metric, "unit": scheme.space.unit}
+    fields |= {"coding": scheme.coding.name, "bits": scheme.coding.bits}
+    arrays["centre"] = scheme.space.centre
+    quantiser = scheme.coding.quantiser
+    if isinstance(quantiser, TrellisQuantiser):
+        trellis = quantiser.trellis
+        fields["energy"] = quantiser.energy
+        arrays |= {
+            "depths": trellis.depths.astype(np.uint8),
+            "steps": trellis.steps,
+            "plane_coordinates": trellis.plane_coordinates,
+            "plane_places": trellis.plane_places.astype(np.uint8),
+            "leading_weights": trellis.leading_weights,
+        }
+    if scheme.cells is not None:
+        fields["probes"] = scheme.probes
+        arrays["cell_centres"] = scheme.cells.centres
+    return fields, arrays
+
+
+def restore_scheme(fields: Fields, arrays: Arrays) -> Scheme:
+    """What `describe_scheme` was given. Version 1 names no coding: it has only signs."""
+    dim = checks.as_int("dim", fields["dim"], high=limits.DIMENSION)
+    if fields["metric"] not in METRICS:
+        raise unknown("metric", fields["metric"], METRICS)
+    space = Space(
+        fields["metric"],
+        checked_array(arrays, "centre", (dim,), np.float64).copy(),
+        checks.as_real("unit", fields["unit"], 0, math.inf),
+    )
+    coding = _restore_coding(fields, arrays, dim)
+    if "cell_centres" not in arrays:
+        return Scheme(space, coding).prepare()
+    count = checks.as_int("the number of cells", len(arrays["cell_centres"]))
+    cells = Cells(checked_array(arrays, "cell_centres", (count, dim), np.float32).copy())
+    probes = checks.as_int("probes", fields["probes"], high=count)
+    return Scheme(space, coding, cells, probes).prepare()
+
+
+def _restore_coding(fields: Fields, arrays: Arrays, dim: int) -> Coding:
+    name = fields.get("coding", "sign")
+    if name not in CODINGS:
+        raise unknown("coding", name, CODINGS)
+    basis: Basis
+    if name == "learned":
+        shape = (checks.as_int("the number of directions", len(arrays["directions"])), dim)
+        basis = LearnedBasis(checked_array(arrays, "directions", shape, np.float32).copy())
+    else:
+        basis = Rotation(restore_hasher(fields, dict(arrays)))
+    coordinates = basis.shape[0]
+    if name == "sign":
+        return Coding(basis, SignQuantiser(coordinates))
+    bits = checks.as_int("bits", fields["bits"], high=limits.BITS)
+    energy = checks.as_real("energy", fields["energy"], 1e-30, 1e30)
+    trellis = _restore_trellis(arrays, bits, coordinates)
+    return Coding(basis, TrellisQuantiser(bits, trellis, energy))
+
+
+def _restore_trellis(arrays: Arrays, bits: int, coordinates: int) -> Trellis:
+    depths = checked_array(arrays, "depths", (coordinates,), np.uint8).astype(np.int32)
+    steps = checked_array(arrays, "steps", (coordinates,), np.float32)
+    if depths.min() < 1 or depths.max() > MOST_DEPTH or steps.min() <= 0:
+        raise InputError("a coordinate has no levels, or too many.")
+    planes = checks.as_int("the number of planes", int(depths.sum()), high=bits)
+    owners = checked_array(arrays, "plane_coordinates", (planes,), np.int32)
+    places = checked_array(arrays, "plane_places", (planes,), np.uint8).astype(np.int32)
+    order = np.lexsort((places, owners))
+    all_owners = np.repeat(np.arange(coordinates), depths)
+    all_places = np.arange(planes) - np.repeat(np.cumsum(depths) - depths, depths)
+    is_complete = (owners[order] == all_owners).all() and (places[order] == all_places).all()
+    if not is_complete or np.ptp(np.flatnonzero(places == 0)) != coordinates - 1:
+        raise InputError(
+            "the planes are not the bits of the coordinates, with the lowest in a run."
+        )
+    leading = checks.as_int("the leading planes", len(arrays["leading_weights"]), high=planes)
+    return Trellis(
+        code_bytes=(bits + 7) // 8,
+        depths=depths,
+        steps=steps.copy(),
+        plane_coordinates=owners.copy(),
+        plane_places=places,
+        leading_weights=checked_array(arrays, "leading_weights", (leading,), np.float32).copy(),
+    )
