@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -15,7 +15,6 @@ import scipy.fft
 
 import sh_jax as sh
 from benchmarks.harness import Row, Work, gaussian, race, require, versus
-from sh_jax.kernels.hadamard import hadamard
 
 _VALUES = 1 << 24  # 64 MB of input, which does not fit in a cache.
 _KEY = jax.random.key(0)
@@ -27,15 +26,24 @@ def _same_bits(a: Any, b: Any, what: str) -> None:
     require(np.bitwise_count(np.asarray(a) ^ np.asarray(b)).mean() / 8 < 1e-5, what)
 
 
-def _by_scipy(hasher: sh.Hasher, x: np.ndarray) -> Work:
-    n, signs = hasher.dim, np.asarray(hasher._signs, np.float32)
-    spectrum = scipy.fft.rfft(np.asarray(hasher.matrix._values[0])).conj()
+def _scipy_encoder(hasher: sh.Hasher, workers: int | None) -> Callable[[np.ndarray], np.ndarray]:
+    """A circulant hasher's `encode`, by scipy.fft."""
+    n, bits = hasher.dim, hasher.bits
+    signs = np.asarray(hasher.column_signs, np.float32)
+    first_row = hasher.matrix.pools[0]  # type: ignore[attr-defined]
+    spectrum = scipy.fft.rfft(np.asarray(first_row)).conj()
 
-    def encode(block: np.ndarray) -> np.ndarray:
-        product = scipy.fft.rfft(block * signs, workers=-1, overwrite_x=True)
+    def encode(x: np.ndarray) -> np.ndarray:
+        product = scipy.fft.rfft(x * signs, workers=workers, overwrite_x=True)
         product *= spectrum
-        return np.packbits(scipy.fft.irfft(product, n, workers=-1, overwrite_x=True) >= 0, axis=1)
+        projection = scipy.fft.irfft(product, n, workers=workers, overwrite_x=True)
+        return np.packbits(projection[..., :bits] >= 0, axis=-1)
 
+    return encode
+
+
+def _by_scipy(hasher: sh.Hasher, x: np.ndarray) -> Work:
+    encode = _scipy_encoder(hasher, workers=-1)
     # The block size that suits the cache is part of its best settings.
     blocked = {str(parts): np.array_split(x, min(parts, len(x))) for parts in (1, 16, 64)}
     ways = {
@@ -64,15 +72,49 @@ def _by_faiss(x: np.ndarray) -> dict[str, Work]:
 
 
 def circulants() -> Iterator[Row]:
-    """n = k, beside the fastest fast transform."""
-    for n in (384, 768, 1024, 1536, 3072, 4096, 16384):
+    """n = k beside the fastest fast transform, then few bits of long vectors, and a lone one."""
+    targets = {384: 4, 768: 4, 1024: 6, 1536: 4, 3072: 4, 4096: 6, 16384: 7}
+    for n, target in targets.items():
         x = gaussian(_VALUES // n, n)
         device_x, hasher = jnp.asarray(x), sh.make_hasher(_KEY, n, n)
         by_scipy = _by_scipy(hasher, x)
         _same_bits(hasher.encode(x), np.concatenate(by_scipy()), "scipy.fft")
         ours = functools.partial(hasher.encode, device_x)
         times = race(ours=ours, **{"scipy.fft": by_scipy}, **_by_faiss(x))
-        yield versus("encode", f"n = k = {n}", times, len(x), 4 if n % 3 == 0 else 6)
+        yield versus("encode", f"n = k = {n}", times, len(x), target)
+    yield from _few_bits()
+    yield _lone_vector()
+
+
+def _few_bits() -> Iterator[Row]:
+    """The O(n log k) blocks. Both sides read as many values, and a time is for 1024 of them."""
+    x = jnp.asarray(gaussian(_VALUES // 1024, 1024))
+    reference = functools.partial(sh.make_hasher(_KEY, 1024, 1024).encode, x)
+    for n in (1 << 14, 1 << 17):
+        hasher, long_rows = sh.make_hasher(_KEY, n, 256), x.reshape(-1, n)
+        by_scipy = _by_scipy(hasher, np.asarray(long_rows))
+        _same_bits(hasher.encode(long_rows), np.concatenate(by_scipy()), "scipy.fft")
+        ours = functools.partial(hasher.encode, long_rows)
+        times = race(ours=ours, **{"our n = k = 1024": reference})
+        yield versus("encode", f"n = {n}, k = 256, for 1024 values", times, len(x), 1 / 1.5)
+
+
+def _lone_vector() -> Row:
+    """Calls come in runs, since the timer and the wait for a result would outweigh a single one."""
+    vectors, hasher = list(gaussian(200, 1024)), sh.make_hasher(_KEY, 1024, 1024)
+    by_scipy = _scipy_encoder(hasher, workers=None)
+
+    def ours() -> None:
+        for vector in vectors:
+            hasher.encode(vector).block_until_ready()
+
+    def peer() -> None:
+        for vector in vectors:
+            by_scipy(vector)
+
+    _same_bits(list(map(hasher.encode, vectors)), list(map(by_scipy, vectors)), "one vector")
+    times = race(ours=ours, **{"scipy.fft": peer})
+    return versus("encode", "one NumPy vector, n = k = 1024", times, len(vectors), 0.8)
 
 
 def variants() -> Iterator[Row]:
@@ -126,13 +168,13 @@ def against_dense() -> Iterator[Row]:
 
 def transforms() -> Iterator[Row]:
     """The Hadamard transform on its own."""
-    into = jax.jit(lambda _, x: hadamard(x), donate_argnums=0, keep_unused=True)
+    into = jax.jit(lambda _, x: sh.hadamard(x), donate_argnums=0, keep_unused=True)
     for n in (1024, 16384):
         x = gaussian(_VALUES // n, n)
         device_x = jnp.asarray(x)
         peer = functools.partial(fht_cpu.fht, x, inplace=False)
-        require(np.allclose(hadamard(device_x), peer() / n**0.5, atol=1e-4), "fht-cpu")
-        times = race(ours=functools.partial(hadamard, device_x), **{"fht-cpu": peer})
+        require(np.allclose(sh.hadamard(device_x), peer() / n**0.5, atol=1e-4), "fht-cpu")
+        times = race(ours=functools.partial(sh.hadamard, device_x), **{"fht-cpu": peer})
         yield versus("Hadamard", f"n = {n}, into a new array", times, len(x), 1 / 1.5)
         spare = [device_x + 0]
 
@@ -154,8 +196,6 @@ def overheads() -> Iterator[Row]:
     total = jax.jit(jnp.sum)
     times = race(ours=ours, **{"XLA sum": lambda: total(device_x)}, NumPy=x.max)
     yield versus("also", "encode, against only reading the input", times, len(x))
-    times = race(ours=lambda: hasher.encode(x[0]), **{"scipy.fft": _by_scipy(hasher, x[:1])})
-    yield versus("also", "encode one vector", times, 1)
     by_scipy = _by_scipy(hasher, x)
     with mock.patch.dict(os.environ, SH_JAX_NATIVE="0"):
         _same_bits(ours(), np.concatenate(by_scipy()), "the XLA body")

@@ -1,6 +1,7 @@
 """A hasher's linear map, prepared once and then applied to NumPy arrays with no call of JAX."""
 
 import ctypes
+import dataclasses
 import functools
 import weakref
 
@@ -32,12 +33,12 @@ class HostProjection:
     def __init__(self, operator: Operator, signs: Array, mix: Array | None, dim: int) -> None:
         self.dim = dim
         self.bits = len(operator.starts)
-        self._arguments = (operator, signs, mix, dim)
         values = _frozen(operator.values, np.float32)
         starts = _frozen(operator.starts, operator.starts.dtype)
         signs = _frozen(signs, np.float32)
         mix = None if mix is None else _frozen(mix, np.float32)
-        self._operands = (values, starts, signs, mix)  # The kernel keeps pointers into them.
+        operator = dataclasses.replace(operator, values=values, starts=starts)  # type: ignore[arg-type]
+        self._arguments = (operator, signs, mix, dim)  # The kernel keeps pointers into them.
         attributes = native_attributes(operator)
         library = _library()
         self._run = library.sh_jax_run_projection

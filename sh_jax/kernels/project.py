@@ -2,22 +2,28 @@
 
 import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sh_jax.checks import Array
 from sh_jax.kernels import dispatch
-from sh_jax.kernels.flat import Flat
 from sh_jax.kernels.hadamard import hadamard_xla
 from sh_jax.kernels.operators import Blocks, Convolution, Operator, Table, Windows
 
 _METHODS = {Windows: 0, Table: 0, Convolution: 1, Blocks: 2}  # Method in native/kernels.h
 
 
+class _Operands(NamedTuple):
+    rows: jax.Array  # (count, dim) float32
+    operator: Operator
+    signs: jax.Array
+    mix: jax.Array | None
+
+
 def project(
-    x: Array | Flat, operator: Operator, signs: jax.Array, mix: jax.Array | None, packed: bool
+    x: Array, operator: Operator, signs: jax.Array, mix: jax.Array | None, packed: bool
 ) -> jax.Array:
     """`operator · signs · (H · mix) · x`.
 
@@ -31,17 +37,16 @@ def project(
     Returns:
         (..., bits) float32, or (..., ceil(bits / 8)) uint8.
     """
-    flat = Flat.of(x)
-    if flat.values.dtype != jnp.float32:
-        rows = flat.rows()
-        rows = rescale(rows) if packed and rows.dtype == jnp.float64 else rows
-        flat = Flat.of(rows.astype(jnp.float32).reshape(flat.shape))
-    arguments = (flat, operator, signs, mix)
-    y = _either(True, *jax.lax.stop_gradient(arguments)) if packed else _floats(*arguments)
-    return y.reshape(*flat.shape[:-1], y.shape[-1])
+    leading = x.shape[:-1]
+    rows = jnp.asarray(x).reshape(math.prod(leading), x.shape[-1])
+    if packed and rows.dtype == jnp.float64:
+        rows = rescale(rows)
+    operands = _Operands(rows.astype(jnp.float32), operator, signs, mix)
+    y = _either(jax.lax.stop_gradient(operands), packed=True) if packed else _floats(operands)
+    return y.reshape(*leading, y.shape[-1])
 
 
-def rescale(x: Any) -> jax.Array:
+def rescale(x: jax.Array) -> jax.Array:
     """Brings each row near 1 by an exact power of two, so that no sum overflows or vanishes."""
     info = jnp.finfo(x.dtype)
     _, exponent = jnp.frexp(jnp.abs(x).max(axis=-1, keepdims=True))
@@ -50,47 +55,50 @@ def rescale(x: Any) -> jax.Array:
     return x * jax.lax.bitcast_convert_type(bits, x.dtype)
 
 
-def _either(packed: bool, *arguments: object) -> jax.Array:
-    return dispatch.choose(
-        *arguments, native=functools.partial(_native, packed), xla=functools.partial(_xla, packed)
-    )
+def _either(operands: _Operands, packed: bool) -> jax.Array:
+    native = functools.partial(_native, packed=packed)
+    xla = functools.partial(_xla, packed=packed)
+    return dispatch.choose(operands, native=native, xla=xla)
 
 
 @jax.custom_jvp
-def _floats(x: Flat, operator: Operator, signs: jax.Array, mix: jax.Array | None) -> jax.Array:
-    return _either(False, x, operator, signs, mix)
+def _floats(operands: _Operands) -> jax.Array:
+    return _either(operands, packed=False)
 
 
 @_floats.defjvp
-def _floats_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    return _floats(*primals), jax.jvp(functools.partial(_xla, False), primals, tangents)[1]
+def _floats_jvp(
+    primals: tuple[_Operands], tangents: tuple[_Operands]
+) -> tuple[jax.Array, jax.Array]:
+    """The native body has no derivative, so tangents always take the XLA body."""
+    _, tangent = jax.jvp(functools.partial(_xla, packed=False), primals, tangents)
+    return _floats(*primals), tangent
 
 
-def _xla(
-    packed: bool, x: Flat, operator: Operator, signs: jax.Array, mix: jax.Array | None
-) -> jax.Array:
-    rows = rescale(x.rows()) if packed else jnp.asarray(x.rows())
-    if mix is not None:
-        rows = hadamard_xla(jnp.pad(rows * mix, ((0, 0), (0, operator.width - len(mix)))))
-    y = operator.multiply(rows, signs)
+def _xla(operands: _Operands, packed: bool) -> jax.Array:
+    rows = rescale(operands.rows) if packed else operands.rows
+    if operands.mix is not None:
+        padding = operands.operator.width - len(operands.mix)
+        rows = hadamard_xla(jnp.pad(rows * operands.mix, ((0, 0), (0, padding))))
+    y = operands.operator.multiply(rows, operands.signs)
     return jnp.packbits(y >= 0, axis=-1) if packed else y
 
 
-def _native(
-    packed: bool, x: Flat, operator: Operator, signs: jax.Array, mix: jax.Array | None
-) -> jax.Array:
-    rows, bits = math.prod(x.shape[:-1]), len(operator.starts)
-    shape, dtype = ((rows, -(-bits // 8)), jnp.uint8) if packed else ((rows, bits), jnp.float32)
+def _native(operands: _Operands, packed: bool) -> jax.Array:
+    operator = operands.operator
+    count, bits = len(operands.rows), len(operator.starts)
+    if packed:
+        result = jax.ShapeDtypeStruct((count, -(-bits // 8)), jnp.uint8)
+    else:
+        result = jax.ShapeDtypeStruct((count, bits), jnp.float32)
     return dispatch.call_native(
         "sh_jax_project",
-        jax.ShapeDtypeStruct(shape, dtype),
-        jnp.asarray(x.values),
-        jnp.zeros(0, jnp.float32) if mix is None else mix,
-        signs,
+        result,
+        operands.rows,
+        jnp.zeros(0, jnp.float32) if operands.mix is None else operands.mix,
+        operands.signs,
         operator.values,
         operator.starts,
-        skip=4 * x.skip,
-        dim=x.shape[-1],
         **native_attributes(operator),
     )
 

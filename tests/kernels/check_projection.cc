@@ -7,8 +7,8 @@
 #include <numeric>
 
 #include "check.h"
-#include "row_convolution.h"
 #include "pool.h"
+#include "row_convolution.h"
 
 #if defined(__SANITIZE_THREAD__)
 #define SH_CHECK_THREAD_SANITIZER
@@ -169,7 +169,8 @@ void check_projection(const sh::Projection& sizes, int64_t span = 0) {
 
 void check_every_transform_length() {
   for (const int odd : {1, 3, 5, 7}) {
-    for (int64_t length = odd * sh::Fourier::shortest(sh::Layout::kOneRow); length <= 20000; length *= 2) {
+    for (int64_t length = odd * sh::Fourier::shortest(sh::Layout::kOneRow); length <= 20000;
+         length *= 2) {
       sh::Projection p = draw_sizes(sh::Method::kConvolution, 2, length, 60, false);
       p.length = length;
       p.rows_per_pool = 60;
@@ -226,7 +227,9 @@ struct Meeting {
     }
   }
 
-  void hold(int64_t threads) const { sh::run_tasks<Worker>(sh::host_threads(threads), wanted, *this); }
+  void hold(int64_t threads) const {
+    sh::run_tasks<Worker>(sh::host_threads(threads), wanted, *this);
+  }
 };
 
 void check_short_calls_pass_a_long_one() {

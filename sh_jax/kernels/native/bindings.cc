@@ -50,23 +50,23 @@ ffi::Error run(ffi::ThreadPool& pool, Kernel kernel) {
 }
 
 ffi::Error project(ffi::ThreadPool pool, In x, In mix, In signs, In values, In starts, Out result,
-                   int64_t skip, int64_t dim, int64_t rows_per_pool, int64_t block,
-                   int64_t method) {
-  const sh::Projection problem{array(x, 1, skip),
-                               array(mix, 1),
-                               array(signs, 2),
-                               array(values, 2),
-                               array(starts, 2),
-                               array(*result, 2),
-                               from_end(*result, 2),
-                               dim,
-                               from_end(signs, 1),
-                               from_end(values, 1),
-                               from_end(starts, 2),
-                               rows_per_pool,
-                               block,
-                               static_cast<sh::Method>(method),
-                               result->element_type() == ffi::U8};
+                   int64_t rows_per_pool, int64_t block, int64_t method) {
+  sh::Projection problem{};
+  problem.x = array(x, 2);
+  problem.mix = array(mix, 1);
+  problem.signs = array(signs, 2);
+  problem.values = array(values, 2);
+  problem.starts = array(starts, 2);
+  problem.result = array(*result, 2);
+  problem.rows = from_end(x, 2);
+  problem.dim = from_end(x, 1);
+  problem.width = from_end(signs, 1);
+  problem.length = from_end(values, 1);
+  problem.bits = from_end(starts, 2);
+  problem.rows_per_pool = rows_per_pool;
+  problem.block = block;
+  problem.method = static_cast<sh::Method>(method);
+  problem.packed = result->element_type() == ffi::U8;
   ask_for_huge_pages(*result);
   return run(pool, [&](const sh::Threads& threads) { sh::project(problem, threads); });
 }
@@ -114,8 +114,6 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_project, project,
                                   .Arg<In>()
                                   .Arg<In>()
                                   .Ret<In>()
-                                  .Attr<int64_t>("skip")
-                                  .Attr<int64_t>("dim")
                                   .Attr<int64_t>("rows_per_pool")
                                   .Attr<int64_t>("block")
                                   .Attr<int64_t>("method"));

@@ -1,6 +1,6 @@
 // The steps of the transform in fourier.h. Each one takes a polynomial modulo t^M - w to its
-// remainders modulo the factors of that modulus ("split"), or back ("join"). A join undoes its split
-// up to a constant factor.
+// remainders modulo the factors of that modulus ("split"), or back ("join"). A join undoes its
+// split up to a constant factor.
 #pragma once
 
 #include "simd.h"

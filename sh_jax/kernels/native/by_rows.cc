@@ -104,7 +104,8 @@ class Projector {
         store(result + i, load<F32>(values + (places[i] - first_place)));
         continue;
       }
-      SH_UNROLL for (int64_t j = i; j < i + kLanes; ++j) result[j] = values[places[j] - first_place];
+      SH_UNROLL for (int64_t j = i; j < i + kLanes; ++j) result[j] =
+          values[places[j] - first_place];
     }
     for (; i < end; ++i) result[i] = values[places[i] - first_place];
   }

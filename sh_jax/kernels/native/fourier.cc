@@ -68,7 +68,8 @@ void Fourier::plan_real(int64_t vectors) {
   const int odd = vectors >> __builtin_ctzll(vectors);
   const int radix = odd > 1 ? odd : vectors == 2 * kLeafVectors ? 2 : 4;
   const int64_t part = vectors / radix;
-  passes_.push_back({true, radix, 0, 0, part, {root(1. / radix), root(2. / radix), root(3. / radix)}});
+  passes_.push_back(
+      {true, radix, 0, 0, part, {root(1. / radix), root(2. / radix), root(3. / radix)}});
   const int real_parts = odd > 1 ? 1 : 2;
   for (int q = 1, at = real_parts; at < radix; ++q, at += 2) {
     plan_complex(at * part, (at + 1) * part, part, static_cast<double>(q) / radix);
@@ -104,7 +105,8 @@ void Fourier::plan_leaf(int64_t re, int64_t im, double turns, int conjugates) {
 template <Direction Way>
 SH_INLINE void Fourier::run(const Pass& pass, F32* x) {
   if (pass.real) {
-    run_real<Way>(pass, [x](int64_t j) { return x[j]; }, x);
+    run_real<Way>(
+        pass, [x](int64_t j) { return x[j]; }, x);
   } else if (pass.radix == 4) {
     complex_pass<Way, 4>(x + pass.re, x + pass.im, pass.part, pass.twiddles);
   } else {

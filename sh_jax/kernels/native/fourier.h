@@ -57,8 +57,7 @@ struct LaneTwiddles {
 // Splits Count leaves of one row to single values. A leaf is one long chain of dependent steps, so
 // several take each step in turn.
 template <int Count>
-SH_INLINE void to_values(const Leaf* leaves, const LaneTwiddles* w,
-                         LeafValues (&z)[Count]) {
+SH_INLINE void to_values(const Leaf* leaves, const LaneTwiddles* w, LeafValues (&z)[Count]) {
   SH_UNROLL for (int i = 0; i < Count; ++i) split<4>(z[i], leaves[i].twiddles);
   SH_UNROLL for (int run = 0; run < kLeafVectors / kPieces; ++run) {
     SH_UNROLL for (int i = 0; i < Count; ++i) exchange_pieces(z[i] + run * kPieces);
@@ -71,8 +70,7 @@ SH_INLINE void to_values(const Leaf* leaves, const LaneTwiddles* w,
 }
 
 template <int Count>
-SH_INLINE void from_values(const Leaf* leaves, const LaneTwiddles* w,
-                           LeafValues (&z)[Count]) {
+SH_INLINE void from_values(const Leaf* leaves, const LaneTwiddles* w, LeafValues (&z)[Count]) {
   SH_UNROLL for (int i = 0; i < Count; ++i) join<4>(z[i], w[i].of_lanes);
   SH_UNROLL for (int i = 0; i < Count; ++i) exchange_lanes(z[i]);
   SH_UNROLL for (int run = 0; run < kLeafVectors / kPieces; ++run) {

@@ -44,12 +44,13 @@ void multiply_block(const Fourier& fourier, const LeafValues* filter, LeafValues
 }
 
 // Splits x * signs, padded with zeros, to its leaves.
-void load_block(const Fourier& fourier, const float* x, const float* signs, int64_t length, F32* row,
-                Magnitudes& seen) {
+void load_block(const Fourier& fourier, const float* x, const float* signs, int64_t length,
+                F32* row, Magnitudes& seen) {
   const int64_t whole = length / kLanes, rest = length % kLanes;
   Magnitudes local = seen;  // A copy, which the stores cannot alias.
   F32 last = {};
-  if (rest) last = load_partial(x + whole * kLanes, rest) * load_partial(signs + whole * kLanes, rest);
+  if (rest)
+    last = load_partial(x + whole * kLanes, rest) * load_partial(signs + whole * kLanes, rest);
   local.see(last);
   const auto source = [&](int64_t j) __attribute__((always_inline)) {
     if (j >= whole) return j == whole ? last : F32{};
@@ -91,7 +92,8 @@ Blocking Blocking::choose(int64_t width, int64_t span, int64_t strip_length) {
   return best;
 }
 
-RowConvolution::RowConvolution(const Projection& problem, const float* strips, const uint32_t* starts)
+RowConvolution::RowConvolution(const Projection& problem, const float* strips,
+                               const uint32_t* starts)
     : width_(problem.width),
       last_start_(*std::max_element(starts, starts + problem.bits)),
       span_(last_start_ - *std::min_element(starts, starts + problem.bits) + 1),
@@ -123,7 +125,7 @@ LeafValues* RowConvolution::filter(int64_t pool, int64_t block) const {
 // Output o is to be the window that starts at last_start_ - o. So tap d of the filter, which takes
 // input j to output j + d, is the strip at last_start_ - d past the block's beginning.
 void RowConvolution::prepare_filter(const float* strip, int64_t strip_length, int64_t block,
-                                 F32* scratch, LeafValues* filter) const {
+                                    F32* scratch, LeafValues* filter) const {
   const int64_t length = blocking_.transform_length;
   float* taps = reinterpret_cast<float*>(scratch);
   int64_t from = (block * blocking_.block_length + last_start_ - (span_ - 1)) % strip_length;
@@ -144,7 +146,7 @@ void RowConvolution::prepare_filter(const float* strip, int64_t strip_length, in
 }
 
 const F32* RowConvolution::apply(const float* x, const float* signs, int64_t pool, Prefetcher ahead,
-                              Work& work, Magnitudes& seen) const {
+                                 Work& work, Magnitudes& seen) const {
   F32* row = work.row.floats();
   LeafValues* sums = reinterpret_cast<LeafValues*>(work.sums.floats());
   const int64_t step = blocking_.block_length;
@@ -152,8 +154,9 @@ const F32* RowConvolution::apply(const float* x, const float* signs, int64_t poo
     const int64_t begin = block * step, end = std::min(begin + step, width_);
     load_block(fourier_, x + begin, signs + begin, end - begin, row, seen);
     const bool first = block == 0, last = end == width_;
-    const auto multiply = first ? (last ? multiply_block<true, true> : multiply_block<true, false>)
-                                : (last ? multiply_block<false, true> : multiply_block<false, false>);
+    const auto multiply = first
+                              ? (last ? multiply_block<true, true> : multiply_block<true, false>)
+                              : (last ? multiply_block<false, true> : multiply_block<false, false>);
     const Prefetcher rest{reinterpret_cast<const char*>(x + end),
                           reinterpret_cast<const char*>(x + width_)};
     multiply(fourier_, filter(pool, block), sums, row, last ? ahead : rest);
