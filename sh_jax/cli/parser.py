@@ -80,7 +80,7 @@ def _drawing(command: argparse.ArgumentParser) -> None:
 
 def _space(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "--metric", choices=("cosine", "l2"), default="cosine", help="default: cosine"
+        "--metric", choices=("cosine", "l2", "ip"), default="cosine", help="default: cosine"
     )
     command.add_argument("--no_center", action="store_true", help="do not subtract the mean")
     _drawing(command)
@@ -139,7 +139,7 @@ def _encode(command: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(command: argparse.ArgumentParser) -> None:
-    """Show recall against bits and bytes, to choose a size."""
+    """Show each coding's recall against its size, and recommend one."""
     add = command.add_argument
     add("vectors", type=_path, help=_FILE)
     add("--queries", type=_path, metavar="FILE", help="default: up to 1000 rows, held out")
@@ -153,6 +153,7 @@ def _evaluate(command: argparse.ArgumentParser) -> None:
     add("--bits", type=_counts, metavar="A,B", help="default: from 1/4 to 4 times the dimension")
     add("--top", type=_count, default=10, help="the neighbours that count (default: 10)")
     add("--rescore", type=_count, metavar="N", help="the shortlist (default: 4 times --top)")
+    add("--recall", type=float, default=0.95, help="what the advice must reach (default: 0.95)")
     _space(command)
     _columns(command)
 
