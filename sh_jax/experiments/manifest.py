@@ -133,9 +133,11 @@ def machine() -> dict[str, str]:
         with contextlib.suppress(OSError):
             names = re.findall(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())
             kind = names[0] if names else kind
+    count = jax.device_count()
+    noun = "device" if count == 1 else "devices"
     packages = ("jax", "jaxlib", "flax", "optax", "numpy")
     return {
-        "hardware": f"{kind}, {jax.device_count()} {device.platform.upper()} device(s)",
+        "hardware": f"{kind}, {count} {device.platform.upper()} {noun}",
         "processes": str(jax.process_count()),
         "kernels": "native" if dispatch.use_native() else "XLA",
         "python": platform.python_version(),
