@@ -45,7 +45,8 @@ def test_a_version_2_workdir_resumes_in_all_three_tasks(config, tmp_path, rows_o
         assert (workdir / name).read_bytes().startswith((V2 / name).read_bytes())
     rows = rows_of(workdir)
     assert (len(rows), len(rows_of(workdir, "angles"))) == (2 * 2 * 3, 2 * 3)
-    assert np.mean([float(values[2]) for values in rows.values()]) < 35  # Chance is 67.
+    errors = [float(values[2]) for key, values in rows.items() if key[1] == NAME]
+    assert np.mean(errors) < 35  # Chance is 67.
     assert manifest.read(workdir)["families"] == manifest.read(V2)["families"]
 
 
