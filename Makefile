@@ -3,14 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := sh_jax/kernels/native
-CHECK := -std=c++17 -ffp-contract=fast -pthread -I$(NATIVE) \
-	tests/kernels/check.cc $(filter-out %/bindings.cc,$(wildcard $(NATIVE)/*.cc))
 HOST := $(if $(filter x86_64,$(shell uname -m)),-march=native,-mcpu=native)
 AVX2 := SH_JAX_CXXFLAGS="-march=haswell"
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 KERNEL_TESTS := tests/kernels tests/test_contract.py tests/search
 
-.PHONY: sweep test lint bench bench-avx2 reproduce compat test-avx2 test-ssse3 test-clang test-zig sanitize cross
+.PHONY: sweep test lint bench bench-avx2 reproduce compat
+.PHONY: test-avx2 test-ssse3 test-clang test-zig sanitize cross native-checks
 
 sweep: $(VENV)/.demo
 	$(BIN)/python scripts/run_sweep.py --config=configs/quick.py $(ARGS)
@@ -48,16 +47,34 @@ test-zig: $(VENV)/.dev $(VENV)/.compiler
 	PATH="$(abspath $(BIN))" $(BIN)/python $(PYTEST) $(KERNEL_TESTS) --ignore tests/kernels/test_build.py
 
 sanitize:
-	mkdir -p build
 	set -e; for target in $(HOST) -DSH_PORTABLE_BYTES=16 -DSH_PORTABLE_BYTES=32 -DSH_PORTABLE_BYTES=64; do \
-		$(CXX) -O1 -g -Wno-psabi -fsanitize=address,undefined -fno-sanitize-recover=all $$target $(CHECK) -o build/check; \
-		build/check; \
+		$(MAKE) native-checks CHECK_DIR=build/address-$${target#*=} \
+			CHECK_FLAGS="-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all $$target"; \
 	done
+	$(MAKE) native-checks CHECK_DIR=build/thread CHECK_FLAGS="-O1 -g -fsanitize=thread $(HOST)"
 
 cross:
-	mkdir -p build
-	aarch64-linux-gnu-g++ -O2 -static $(CHECK) -o build/check-aarch64
-	qemu-aarch64 build/check-aarch64
+	$(MAKE) native-checks CHECK_DIR=build/aarch64 CHECK_FLAGS="-O2 -static" \
+		CXX=aarch64-linux-gnu-g++ CHECK_RUNNER=qemu-aarch64
+
+# Each tests/kernels/check*.cc is a program that tests the kernels without Python.
+CHECK_DIR ?= build/checks
+CHECK_FLAGS ?= -O2 $(HOST)
+COMPILE = $(CXX) -std=c++17 -ffp-contract=fast -pthread -Wno-psabi -I$(NATIVE) $(CHECK_FLAGS)
+HEADERS := $(wildcard $(NATIVE)/*.h tests/kernels/*.h)
+KERNELS := $(filter-out %bindings.cc,$(wildcard $(NATIVE)/*.cc))
+OBJECTS := $(KERNELS:$(NATIVE)/%.cc=$(CHECK_DIR)/%.o)
+CHECKS := $(patsubst tests/kernels/%.cc,$(CHECK_DIR)/%,$(wildcard tests/kernels/check*.cc))
+
+native-checks: $(CHECKS)
+	set -e; for check in $^; do $(CHECK_RUNNER) $$check; done
+
+$(CHECKS): $(CHECK_DIR)/%: tests/kernels/%.cc $(OBJECTS) $(HEADERS)
+	$(COMPILE) $< $(OBJECTS) -o $@
+
+$(OBJECTS): $(CHECK_DIR)/%.o: $(NATIVE)/%.cc $(HEADERS) Makefile
+	mkdir -p $(@D)
+	$(COMPILE) -c $< -o $@
 
 compat:
 	bash scripts/compat.sh $(ARGS)
