@@ -1,63 +1,215 @@
-"""The evaluate command."""
+"""The evaluate command: each coding's recall against its size, and which one to choose."""
 
+import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import tqdm
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
-from sh_jax import files
+from sh_jax import checks, files
 from sh_jax.cli import streams
 from sh_jax.data.source import check_order
 from sh_jax.errors import InputError
 from sh_jax.search import recall
+from sh_jax.search.coding.coding import CODINGS
+from sh_jax.search.recall import Recall
+
+_PLOT_FORMATS = ("png", "pdf", "svg")
+# The flags that `sh-jax index` needs to read the file as it was read here, with their defaults.
+_READING_FLAGS = {
+    "id_column": "",
+    "label_column": "",
+    "vector_column": "",
+    "ignore_columns": "",
+    "header": "auto",
+}
+_ROWS_WORTH_CELLS = 100_000
+
+
+class TableRow(NamedTuple):
+    """One size. Programs read these columns, so a new one goes at the end."""
+
+    bits: int
+    bytes: int  # This column and the next three are those of sign codes.
+    hamming: float | None
+    asymmetric: float
+    rescored: float
+    trellis: float
+    trellis_rescored: float
+    learned: float
+    learned_rescored: float
+
+
+class Choice(NamedTuple):
+    """A way to index and search, with its recall."""
+
+    coding: str
+    bits: int
+    bytes_per_vector: int
+    rescores: bool
+    recall: float
 
 
 def evaluate(arguments: Namespace) -> None:
-    """Writes a table and a plot of recall against size."""
-    streams.check_outputs(
-        [arguments.output, arguments.plot], [arguments.vectors, arguments.queries]
-    )
-    if (plot_format := arguments.plot.suffix[1:].lower()) not in ("png", "pdf", "svg"):
+    """Writes a table and a plot of recall against size, and ends with a command to run."""
+    outputs = [arguments.output, arguments.plot]
+    streams.check_outputs(outputs, [arguments.vectors, arguments.queries])
+    plot_format = arguments.plot.suffix[1:].lower()
+    if plot_format not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in .png, .pdf or .svg, got {arguments.plot}.")
-    key, options = streams.drawing(arguments)
-    options |= {"metric": arguments.metric, "center": not arguments.no_center}
-    file, queries = streams.open_vectors(arguments.vectors, arguments), None
-    if arguments.queries:
-        asked = streams.open_vectors(arguments.queries, arguments)
-        check_order(asked, file.order, file.path)
-        queries = streams.read_vectors(asked, arguments).vectors
-    vectors = streams.read_vectors(file, arguments).vectors
-    sizes = arguments.bits or sorted(
-        {max(8, vectors.shape[1] * 2**power // 4) for power in range(5)}
-    )
-    top, rescore = arguments.top, arguments.rescore or 4 * arguments.top
-    with streams.naming(vectors=arguments.vectors, queries=arguments.queries):
-        found = recall.evaluate(key, vectors, queries, sizes, top, rescore, **options)
-        rows = list(tqdm.tqdm(found, total=len(sizes), unit=" sizes", disable=None, leave=False))
+    checks.as_real("--recall", arguments.recall, 0, 1, closed=True)
+    shortlist = arguments.rescore or 4 * arguments.top
+
+    vectors, queries = _read(arguments)
+    results = _measure(vectors, queries, shortlist, arguments)
+
+    table = _table(results)
     with streams.output(arguments.output) as stream, files.replacing(arguments.plot) as image:
-        _plot(rows, top, rescore).savefig(image, format=plot_format, dpi=120)
+        _plot(results, arguments.top, shortlist).savefig(image, format=plot_format, dpi=120)
         if arguments.output:
-            streams.write_rows(stream, "csv", recall.Recall._fields, rows)
+            streams.write_rows(stream, "csv", TableRow._fields, table)
         else:
-            stream.write(f"{tabulate(rows, recall.Recall._fields, floatfmt='.3f')}\n".encode())
-    print(
-        f"Recall@{top}. A float32 vector takes {4 * vectors.shape[1]:,} bytes; rescoring {rescore} "
-        f"needs the vectors too, on disk or in memory. Plot: {arguments.plot}",
-        file=sys.stderr,
+            stream.write(f"{tabulate(table, TableRow._fields, floatfmt='.3f')}\n".encode())
+    sys.stdout.flush()  # So that the command comes last where both streams go to one place.
+    print(*_advice(results, vectors.shape, shortlist, arguments), sep="\n", file=sys.stderr)
+
+
+def choose(results: Sequence[Recall], goal: float) -> Choice:
+    """The least storage that reaches the goal, or failing that the best recall.
+
+    Rescoring needs the vectors themselves, so any code that does without it is smaller.
+    """
+    choices = [
+        Choice(result.coding, result.bits, result.bytes_per_vector, rescores, share)
+        for result in results
+        for rescores, share in ((False, result.from_codes), (True, result.rescored))
+    ]
+    reachable = min(goal, max(choice.recall for choice in choices))
+    enough = [choice for choice in choices if choice.recall >= reachable]
+    return min(enough, key=lambda way: (way.rescores, way.bytes_per_vector, -way.recall))
+
+
+def _read(arguments: Namespace) -> tuple[np.ndarray, np.ndarray | None]:
+    """The vectors, and the queries if there is a file of them."""
+    file = streams.open_vectors(arguments.vectors, arguments)
+    queries = None
+    if arguments.queries:
+        query_file = streams.open_vectors(arguments.queries, arguments)
+        check_order(query_file, file.order, file.path)
+        queries = streams.read_vectors(query_file, arguments).vectors
+    return streams.read_vectors(file, arguments).vectors, queries
+
+
+def _measure(
+    vectors: np.ndarray, queries: np.ndarray | None, shortlist: int, arguments: Namespace
+) -> list[Recall]:
+    key, hasher_options = streams.drawing(arguments)
+    dim = vectors.shape[1]
+    usual_sizes = {max(8, bits) for bits in (dim // 4, dim // 2, dim, 2 * dim, 4 * dim)}
+    sizes = arguments.bits or sorted(usual_sizes)
+    results = recall.evaluate(
+        key,
+        vectors,
+        queries,
+        sizes,
+        top=arguments.top,
+        rescore=shortlist,
+        metric=arguments.metric,
+        center=not arguments.no_center,
+        hasher_options=hasher_options,
     )
+    total = len(sizes) * len(CODINGS)
+    with streams.naming(vectors=arguments.vectors, queries=arguments.queries):
+        return list(tqdm.tqdm(results, total=total, unit=" indexes", disable=None, leave=False))
 
 
-def _plot(rows: list[recall.Recall], top: int, rescore: int) -> Figure:
-    figure = Figure((7, 4.2), layout="constrained")
+def _of_coding(results: Sequence[Recall], coding: str) -> list[Recall]:
+    return [result for result in results if result.coding == coding]
+
+
+def _table(results: Sequence[Recall]) -> list[TableRow]:
+    by_coding = [_of_coding(results, coding) for coding in CODINGS]
+    return [
+        TableRow(
+            bits=sign.bits,
+            bytes=sign.bytes_per_vector,
+            hamming=sign.hamming,
+            asymmetric=sign.from_codes,
+            rescored=sign.rescored,
+            trellis=trellis.from_codes,
+            trellis_rescored=trellis.rescored,
+            learned=learned.from_codes,
+            learned_rescored=learned.rescored,
+        )
+        for sign, trellis, learned in zip(*by_coding, strict=True)
+    ]
+
+
+def _advice(
+    results: Sequence[Recall], shape: tuple[int, ...], shortlist: int, arguments: Namespace
+) -> list[str]:
+    """Lines that explain the table. The last one is the recommended command."""
+    rows, dim = shape
+    lines = [
+        f"Recall@{arguments.top}; hamming, asymmetric and rescored are those of sign codes. "
+        f"Plot: {arguments.plot}",
+        f"A float32 vector takes {4 * dim:,} bytes; rescoring {shortlist} needs the vectors too, "
+        "on disk or in memory.",
+    ]
+    if rows >= _ROWS_WORTH_CELLS:
+        lines.append("With this many rows, --cells=auto searches faster, for a little recall.")
+    choice = choose(results, arguments.recall)
+    if choice.recall >= arguments.recall:
+        verdict = f"The smallest index that reaches {arguments.recall:g}"
+    else:
+        verdict = f"No size reaches {arguments.recall:g}; try more --bits or --rescore. The best"
+    searching = f", if searched with --rescore={shortlist}" if choice.rescores else ""
+    lines.append(
+        f"{verdict} finds {choice.recall:.3f} with codes of {choice.bytes_per_vector:,} bytes"
+        f"{searching}:"
+    )
+    return [*lines, _index_command(choice, arguments)]
+
+
+def _index_command(choice: Choice, arguments: Namespace) -> str:
+    source = str(arguments.vectors)
+    words = ["sh-jax", "index", f"./{source}" if source.startswith("-") else source]
+    words += ["-o", "index.shj", f"--coding={choice.coding}", f"--bits={choice.bits}"]
+    if choice.rescores:
+        words.append("--keep_vectors")
+    if arguments.no_center:
+        words.append("--no_center")
+    defaults: dict[str, str | None] = {"metric": "cosine", "seed": None, **_READING_FLAGS}
+    if choice.coding != "learned":
+        defaults |= {"matrix": None, "pipeline": None}
+    for flag, default in defaults.items():
+        value = getattr(arguments, flag)
+        if value != default:
+            words.append(f"--{flag}={value}")
+    return shlex.join(words)
+
+
+def _plot(results: Sequence[Recall], top: int, shortlist: int) -> Figure:
+    figure = Figure((8, 4.2), layout="constrained")
     axes = figure.subplots()
-    bits, sizes, *curves = zip(*rows, strict=True)
-    for curve, label in zip(curves, ("hamming", "asymmetric", f"{rescore} rescored"), strict=True):
-        axes.plot(bits, curve, "o-", label=label)
+    signs = _of_coding(results, "sign")
+    bits = [result.bits for result in signs]
+    hamming = np.array([result.hamming for result in signs])
+    axes.plot(bits, hamming, "o:", color="C0", label="sign, Hamming")
+    for number, coding in enumerate(CODINGS):
+        colour = f"C{number}"
+        from_codes = [result.from_codes for result in _of_coding(results, coding)]
+        rescored = [result.rescored for result in _of_coding(results, coding)]
+        axes.plot(bits, from_codes, "o-", color=colour, label=coding)
+        axes.plot(bits, rescored, "o--", color=colour, label=f"{coding}, {shortlist} rescored")
     axes.set_xscale("log", base=2)
-    axes.set_xticks(bits, [f"{k} bits\n{size} bytes" for k, size in zip(bits, sizes, strict=True)])
+    axes.set_xticks(bits, [f"{sign.bits} bits\n{sign.bytes_per_vector} bytes" for sign in signs])
     axes.set(ylabel=f"recall@{top}", ylim=(0, 1.02), xlabel="size of one vector")
     axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside right upper")
     return figure
