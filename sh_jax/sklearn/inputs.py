@@ -12,7 +12,8 @@ from sklearn.utils import check_random_state
 from sh_jax import checks, limits
 
 MatrixLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
-Checked: TypeAlias = np.ndarray | scipy.sparse.csr_array | scipy.sparse.csr_matrix
+Sparse: TypeAlias = scipy.sparse.csr_array | scipy.sparse.csr_matrix
+Checked: TypeAlias = np.ndarray | Sparse
 Seed: TypeAlias = int | np.random.RandomState | None
 
 

@@ -1,0 +1,188 @@
+"""The transformer from vectors to the graph of their nearest neighbours."""
+
+import numbers
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+from sklearn.neighbors import KNeighborsTransformer
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from sh_jax import checks
+from sh_jax.search.coding import fitting
+from sh_jax.search.index import Index
+from sh_jax.search.nearest import Neighbors
+from sh_jax.sklearn.inputs import Checked, MatrixLike, Seed, Sparse, dense_blocks, key_from
+
+# scikit-learn's name of a metric -> the index's.
+_METRICS = {"euclidean": "l2", "l2": "l2", "sqeuclidean": "l2", "cosine": "cosine"}
+# Up to here scikit-learn searches with a tree, which is both exact and fast.
+_MOST_TREE_FEATURES = 15
+_FEWEST_BITS = 256
+_EXTRA_RESCORED = 30
+
+
+class NeighborsTransformer(KNeighborsTransformer):
+    """A `KNeighborsTransformer` that finds the neighbours with an `Index`.
+
+    A few neighbours may be missed, and the next nearest take their place. Every distance in the
+    graph is a true one, to float32 precision.
+
+    The index serves dense data of over 15 features, under a Euclidean or the cosine metric, with
+    `algorithm="auto"`. Anything else is searched exactly, by the parent class.
+
+    Args:
+        mode, n_neighbors, algorithm, leaf_size, metric, p, metric_params, n_jobs: as for
+            `KNeighborsTransformer`. The index does not use `leaf_size` or `n_jobs`.
+        bits: the size of a code; by default the number of features, and at least 256.
+        coding: as for `Index.build`; by default "learned" where it can be, else "trellis".
+        cells: as for `Index.build`.
+        probes: as for `Index.search`.
+        rescore: how many candidates are ranked by their true distance; by default twice the
+            neighbours, and 30 more.
+        random_state: None, an integer or a RandomState. The default gives the same graph each time.
+
+    Attributes:
+        index_: the `Index` of the fitted samples, or None where the search is exact.
+    """
+
+    def __init__(
+        self,
+        *,
+        mode: str = "distance",
+        n_neighbors: int = 5,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        metric: str | Callable[..., float] = "minkowski",
+        p: float = 2,
+        metric_params: dict[str, object] | None = None,
+        n_jobs: int | None = None,
+        bits: int | None = None,
+        coding: str | None = None,
+        cells: int | str = "auto",
+        probes: int | None = None,
+        rescore: int | None = None,
+        random_state: Seed = 0,
+    ) -> None:
+        super().__init__(
+            mode=mode,
+            n_neighbors=n_neighbors,
+            algorithm=algorithm,
+            leaf_size=leaf_size,
+            metric=metric,
+            p=p,
+            metric_params=metric_params,
+            n_jobs=n_jobs,
+        )
+        self.bits = bits
+        self.coding = coding
+        self.cells = cells
+        self.probes = probes
+        self.rescore = rescore
+        self.random_state = random_state
+
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
+        """Indexes (samples, features) input. `y` is ignored."""
+        self.index_: Index | None = None
+        super().fit(X)
+        if self._index_applies() and not scipy.sparse.issparse(X):
+            self.index_ = self._build_index(check_array(X))
+        return self
+
+    def fit_transform(self, X: MatrixLike, y: object = None) -> Sparse:
+        """The (samples, samples) graph of X, in which each sample is its own first neighbour."""
+        graph = self.fit(X).transform(X)
+        if self.index_ is not None:
+            shape = (self.n_samples_fit_, -1)
+            found = _own_row_first(
+                Neighbors(graph.data.reshape(shape), graph.indices.reshape(shape))
+            )
+            graph.indices[:] = found.ids.ravel()
+            if self.mode == "distance":
+                graph.data[:] = found.distances.ravel()
+        return graph
+
+    def kneighbors(
+        self,
+        X: MatrixLike | None = None,
+        n_neighbors: int | None = None,
+        return_distance: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray] | np.ndarray:
+        """The (queries, n_neighbors) distances and row numbers of the neighbours, nearest first.
+
+        Without X, the queries are the fitted samples, and none is its own neighbour.
+        """
+        check_is_fitted(self)
+        count = self.n_neighbors if n_neighbors is None else n_neighbors
+        available = self.n_samples_fit_ - 1 if X is None else self.n_samples_fit_
+        is_possible = isinstance(count, numbers.Integral) and 0 < int(count) <= available
+        if self.index_ is None or not is_possible:  # The parent words the errors.
+            return super().kneighbors(X, n_neighbors, return_distance)
+        if X is None:
+            samples = self.index_.reconstruct(self.index_.ids)
+            with_own = _own_row_first(self._search(self.index_, samples, count + 1))
+            found = Neighbors(with_own.distances[:, 1:], with_own.ids[:, 1:])
+        else:
+            queries = validate_data(self, X, reset=False, accept_sparse="csr")
+            found = self._search(self.index_, queries, count)
+        return (found.distances, found.ids) if return_distance else found.ids
+
+    def _index_applies(self) -> bool:
+        return (
+            self.algorithm == "auto"
+            and self.effective_metric_ in _METRICS
+            and self.effective_metric_params_.get("w") is None
+            and self.n_features_in_ > _MOST_TREE_FEATURES
+        )
+
+    def _build_index(self, samples: np.ndarray) -> Index | None:
+        metric = _METRICS[self.effective_metric_]
+        if metric == "cosine" and not samples.any(axis=1).all():
+            return None  # A row of zeros has no direction to code.
+        return Index.build(
+            key_from(self.random_state),
+            samples,
+            max(samples.shape[1], _FEWEST_BITS) if self.bits is None else self.bits,
+            metric=metric,
+            coding=_best_coding(*samples.shape) if self.coding is None else self.coding,
+            cells=self.cells,
+            keep_vectors=True,
+        )
+
+    def _search(self, index: Index, queries: Checked, count: int) -> Neighbors:
+        rescore = 2 * count + _EXTRA_RESCORED if self.rescore is None else self.rescore
+        shortlist = max(count, checks.as_int("rescore", rescore))
+        # In scikit-learn a row of zeros is at a cosine distance of 1 from all, so any rows will do.
+        distances = np.ones((queries.shape[0], count))
+        rows = np.tile(np.arange(count), (queries.shape[0], 1))
+        first = 0
+        for block in dense_blocks(queries):
+            asked = block.any(axis=1) if index.metric == "cosine" else np.full(len(block), True)
+            found = index.search(block[asked], count, rescore=shortlist, probes=self.probes)
+            places = first + np.flatnonzero(asked)
+            distances[places] = found.distances
+            rows[places] = found.ids
+            first += len(block)
+        if self.effective_metric_ == "sqeuclidean":
+            distances **= 2
+        return Neighbors(distances, rows)
+
+
+def _best_coding(samples: int, features: int) -> str:
+    has_enough_samples = samples >= fitting.LEAST_ROWS_PER_DIM * features
+    return "learned" if has_enough_samples and features <= fitting.MOST_LEARNED_DIM else "trellis"
+
+
+def _own_row_first(found: Neighbors) -> Neighbors:
+    """Puts sample i first among its own neighbours. If it was missed, the farthest makes room."""
+    samples = len(found.ids)
+    own_rows = np.arange(samples)[:, None]
+    dropped = found.ids == own_rows
+    dropped[:, -1] |= ~dropped.any(axis=1)
+    other_distances = found.distances[~dropped].reshape(samples, -1)
+    other_rows = found.ids[~dropped].reshape(samples, -1)
+    return Neighbors(
+        np.hstack([np.zeros((samples, 1)), other_distances]), np.hstack([own_rows, other_rows])
+    )
