@@ -1,1 +1,1 @@
-"""sh_jax beside its peers, in one process, on the same data and cores. See docs/benchmarks.md."""
+"""sh_jax beside its peers, on the same data and cores. See docs/benchmarks.md."""

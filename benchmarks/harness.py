@@ -1,12 +1,15 @@
 """Timing, and the rows of the table."""
 
+import math
 import statistics
+import textwrap
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import psutil
 
 Work = Callable[[], Any]
 
@@ -16,7 +19,11 @@ _HOPELESS = 2.5
 
 
 class Row(NamedTuple):
-    """One line of the table. `ratio` is above 1 where we are ahead."""
+    """One line of the table.
+
+    `ratio` is above 1 where we are ahead. `target` is the least ratio that we accept, and `aim` the
+    one that we hope for. `limit` is a bound on our own figure, in words.
+    """
 
     group: str
     work: str
@@ -24,27 +31,71 @@ class Row(NamedTuple):
     peer: str = ""
     ratio: float | None = None
     target: float | None = None
+    aim: float | None = None
+    limit: str = ""
+    is_within_limit: bool = True
+
+    def limited(self, limit: str, is_within_limit: bool) -> "Row":
+        """The same row, with a bound on our own figure."""
+        return self._replace(limit=limit, is_within_limit=bool(is_within_limit))
+
+
+class Point(NamedTuple):
+    """One point of a figure: a recall, and what it cost in "bytes" or in "speed"."""
+
+    figure: str
+    panel: str
+    series: str
+    recall: float
+    cost: float
 
 
 def race(rounds: Any = 5, **contenders: Work) -> dict[str, float]:
-    """Each contender's seconds: the median over rounds, taken in turn, of its best in a burst.
+    """As `take_turns`, but a peer that is far behind another after one round is not run again."""
+    return take_turns(contenders, rounds, _HOPELESS)
 
-    A peer that is far behind another peer after one round is not run again.
-    """
+
+def take_turns(
+    contenders: Mapping[str, Work], rounds: int = 3, hopeless: float = math.inf
+) -> dict[str, float]:
+    """Each contender's seconds: the median over rounds, taken in turn, of its best in a burst."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         peers = {name: min(seen) for name, seen in times.items() if seen and "ours" not in name}
         for name, work in contenders.items():
-            if name in peers and peers[name] > _HOPELESS * min(peers.values()):
+            if name in peers and peers[name] > hopeless * min(peers.values()):
                 continue
-            time.sleep(_SETTLE_SECONDS)
+            settle()
             burst: list[float] = []
             while sum(burst) < _BURST_SECONDS or len(burst) + len(times[name]) < 2:
-                start = time.perf_counter()
-                jax.block_until_ready(work())
-                burst.append(time.perf_counter() - start)
+                burst.append(seconds_of(work))
             times[name].append(min(burst))
     return {name: statistics.median(seen) for name, seen in times.items()}
+
+
+def settle() -> None:
+    """Waits for the threads of whatever ran last to go to sleep."""
+    time.sleep(_SETTLE_SECONDS)
+
+
+def seconds_of(work: Work) -> float:
+    """The time of one call."""
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def anonymous_bytes(process: psutil.Process) -> int:
+    """The memory that a process holds, without the files that it has mapped."""
+    memory = process.memory_info()
+    return memory.rss - getattr(memory, "shared", 0)
+
+
+def describe_error(error: Exception) -> str:
+    """One line for a table's cell."""
+    if isinstance(error, ModuleNotFoundError):
+        return f"{error.name} is not installed"
+    return textwrap.shorten(f"failed: {type(error).__name__}: {error}", 200)
 
 
 def versus(
@@ -59,7 +110,8 @@ def versus(
 def duration(seconds: float) -> str:
     """In a unit that suits it."""
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{seconds * scale:.3g} {unit}"
+    value = seconds * scale
+    return f"{value:.0f} {unit}" if value >= 100 else f"{value:.3g} {unit}"
 
 
 def require(agrees: Any, what: str) -> None:

@@ -1,81 +1,136 @@
-"""The index at one bit for each dimension: recall, speed and size."""
+"""The speed of an index that scans every code. Times are for one query, or one vector built."""
 
 import functools
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-import faiss
 import jax
-import numpy as np
 
 import sh_jax as sh
-from benchmarks.harness import Row, gaussian, race, versus
-from sh_jax.data.datasets.mnist import load_mnist
+from benchmarks import engines
+from benchmarks.engines import RESCORED, Failure, Scanner, Search
+from benchmarks.harness import Row, duration, gaussian, race, take_turns, versus
+from benchmarks.tasks import TOP, Data, Task
 
-_KEY = jax.random.key(0)
-_QUERIES, _SEEDS = 1000, 3
 _RABITQ = "RR,RaBitQfs"
+_MOST_RESCORING_SHARE = 0.5
+_LEAST_RESCORED_RECALL = 0.98
 
 
-def _rabitq(corpus: np.ndarray) -> faiss.Index:
-    index = faiss.index_factory(corpus.shape[1], _RABITQ)
-    index.train(corpus)
-    index.add(corpus)
-    return index
+class Goal(NamedTuple):
+    """The least ratio that we accept, and the one that we hope for."""
+
+    target: float | None = None
+    aim: float | None = None
 
 
-def _compare(name: str, vectors: np.ndarray) -> Iterator[Row]:
-    unit = np.array(vectors, np.float32)
-    faiss.normalize_L2(unit)
-    corpus, queries, dim = unit[:-_QUERIES], unit[-_QUERIES:], unit.shape[1]
-    flat, lsh, rabitq = (
-        faiss.IndexFlatIP(dim),
-        faiss.IndexLSH(dim, dim, True, True),
-        _rabitq(corpus),
-    )
-    lsh.train(corpus)
-    lsh.add(corpus)
-    flat.add(corpus)
-    truth = flat.search(queries, 10)[1]
+class Peer(NamedTuple):
+    """A peer, and what we ask of ourselves beside it. Without `alone`, only a batch is timed."""
 
-    def recall(ids: np.ndarray) -> float:
-        return float((ids[:, :, None] == truth[:, None]).any(axis=2).mean())
-
-    indexes = [sh.Index.build(jax.random.key(s), corpus, keep_vectors=True) for s in range(_SEEDS)]
-    group = f"index, {name}"
-    for work, options, peer_name, peer in (
-        ("recall@10", {}, _RABITQ, rabitq),
-        ("recall@10, Hamming", {"scoring": "hamming"}, "IndexLSH", lsh),
-        ("recall@10, 40 rescored", {"rescore": 40}, "IndexFlatIP", flat),
-    ):
-        ours = np.mean([recall(index.search(queries, 10, **options).ids) for index in indexes])
-        theirs = recall(peer.search(queries, 10)[1])
-        least = 0.98 if peer is flat else theirs - 0.005
-        yield Row(
-            group, work, f"{ours:.3f}", f"{peer_name}: {theirs:.3f}", ours / theirs, least / theirs
-        )
-    search = functools.partial(indexes[0].search, queries, 10)
-    for peer_name, peer, target in ((_RABITQ, rabitq, 3), ("IndexFlatIP", flat, 1)):
-        times = race(ours=search, **{peer_name: functools.partial(peer.search, queries, 10)})
-        yield versus(group, "search", times, _QUERIES, target)
-    rescored = functools.partial(search, rescore=40)
-    times = race(ours=rescored, IndexFlatIP=functools.partial(flat.search, queries, 10))
-    yield versus(group, "search, 40 rescored", times, _QUERIES)
-    store, size = indexes[0]._store, faiss.downcast_index(rabitq.index).code_size
-    ours_size = store.codes[0].nbytes + store.factors[0].nbytes
-    yield Row(group, "bytes a vector", str(ours_size), f"{_RABITQ}: {size}", size / ours_size, 1)
+    name: str
+    build: Callable[[], Scanner]
+    batch: Goal = Goal()
+    alone: Goal | None = None
 
 
-def searching(embeddings: Path | None) -> Iterator[Row]:
-    """The last 1000 rows are the queries, and the metric is the cosine."""
-    if embeddings:
-        yield from _compare(embeddings.stem, np.load(embeddings))
-    train, _, test, _ = load_mnist("")
-    yield from _compare("MNIST", np.concatenate([train, test[:_QUERIES]]).reshape(-1, 784))
+def signs_on_small_set(data: Data) -> Iterator[Row]:
+    """The default index beside FAISS and turbovec."""
+    task = data.small()
+    yield from _signs(task, _turbovec(task, 2, alone=Goal(1, 2)), limits_rescoring=True)
 
 
-def building() -> Iterator[Row]:
+def signs_on_mnist(data: Data) -> Iterator[Row]:
+    """The same on pixels."""
+    task = data.mnist()
+    yield from _signs(task, _turbovec(task, 2, alone=Goal()), limits_rescoring=False)
+
+
+def against_turbovec(data: Data) -> Iterator[Row]:
+    """On the sentences: signs beside its 2 bits, then learned codes beside as many bits."""
+    task = data.sentences()
+    signs = engines.our_scanner(task.corpus, "sign", task.dim)
+    yield from _speed(task, "sign, 1-bit", signs.search, _turbovec(task, 2, alone=Goal(1, 2)))
+    for width in (2, 4):
+        learned = engines.our_scanner(task.corpus, "learned", width * task.dim)
+        peer = _turbovec(task, width, alone=Goal(0.8, 1.5))._replace(batch=Goal(1, 1.5))
+        yield from _speed(task, f"learned, {width}-bit", learned.search, peer)
+
+
+def building(data: Data) -> Iterator[Row]:
     """From an array in memory to a searchable index."""
-    x = gaussian(50_000, 1536)
-    times = race(rounds=3, ours=lambda: sh.Index.build(_KEY, x), **{_RABITQ: lambda: _rabitq(x)})
-    yield versus("index", "build, 50,000 vectors of 1536", times, len(x), 5)
+    vectors = gaussian(data.scaled(50_000), 1536)
+    contenders = {
+        "ours": lambda: sh.Index.build(jax.random.key(0), vectors),
+        f"FAISS {_RABITQ}": lambda: engines.faiss_scanner(vectors, _RABITQ),
+    }
+    group = f"{len(vectors):,} vectors of 1536"
+    yield versus(group, "sign, 1-bit: build", take_turns(contenders), len(vectors), 5)
+
+
+def _turbovec(task: Task, width: int, alone: Goal) -> Peer:
+    build = functools.partial(engines.turbovec_scanner, task.corpus, width)
+    return Peer(f"turbovec, {width}-bit", build, alone=alone)
+
+
+def _faiss(task: Task, factory: str, target: float | None = None) -> Peer:
+    build = functools.partial(engines.faiss_scanner, task.corpus, factory)
+    return Peer(f"FAISS {factory}", build, Goal(target))
+
+
+def _signs(task: Task, turbovec: Peer, limits_rescoring: bool) -> Iterator[Row]:
+    index = sh.Index.build(jax.random.key(0), task.corpus, keep_vectors=True)
+
+    def search_with(scoring: str = "asymmetric", rescore: int | None = None) -> Search:
+        return lambda queries: index.search(queries, TOP, scoring=scoring, rescore=rescore).ids
+
+    plain, rescored = search_with(), search_with(rescore=RESCORED)
+    yield from _speed(task, "sign, 1-bit", plain, turbovec)
+    yield from _speed(task, "sign, 1-bit", plain, _faiss(task, _RABITQ, target=3))
+    yield from _speed(task, "sign, Hamming", search_with("hamming"), _faiss(task, "LSHrt"))
+    finds_enough = task.recall(rescored(task.queries)) >= _LEAST_RESCORED_RECALL
+    for row in _speed(task, f"sign, {RESCORED} rescored", rescored, _faiss(task, "Flat", target=1)):
+        yield row.limited(f"recall {_LEAST_RESCORED_RECALL}", finds_enough)
+
+    times = race(ours=lambda: rescored(task.queries), scan=lambda: plain(task.queries))
+    share = (times["ours"] - times["scan"]) / times["scan"]
+    scan = duration(times["scan"] / len(task.queries))
+    work = f"the time that rescoring {RESCORED} adds to a batch"
+    row = Row(task.title, work, f"{share:.2f} of the scan's {scan}")
+    if limits_rescoring:
+        row = row.limited(f"{_MOST_RESCORING_SHARE} of it", share <= _MOST_RESCORING_SHARE)
+    yield row
+
+
+def _speed(task: Task, work: str, ours: Search, peer: Peer) -> Iterator[Row]:
+    """A batch, and perhaps lone queries. Each time stands beside its recall."""
+    searches = {"ours": ours}
+    theirs = engines.attempt(lambda: _checked_search(task, peer))
+    if not isinstance(theirs, Failure):
+        searches[peer.name] = theirs
+    recalls = {name: task.recall(search(task.queries)) for name, search in searches.items()}
+
+    def row(mode: str, times: dict[str, float], goal: Goal) -> Row:
+        queries = len(task.queries)
+        cells = {
+            name: f"{duration(times[name] / queries)} at {recalls[name]:.3f}" for name in times
+        }
+        if isinstance(theirs, Failure):
+            peer_cell, ratio = theirs.reason, None
+        else:
+            peer_cell, ratio = cells[peer.name], times[peer.name] / times["ours"]
+        peer_cell = f"{peer.name}: {peer_cell}"
+        return Row(task.title, f"{work}: {mode}", cells["ours"], peer_cell, ratio, *goal)
+
+    batches = {name: functools.partial(search, task.queries) for name, search in searches.items()}
+    yield row("a batch", take_turns(batches), peer.batch)
+    if peer.alone:
+        engines.require_same_alone(ours, task, work)
+        lone = {name: engines.one_by_one(search, task) for name, search in searches.items()}
+        yield row("a lone query", take_turns(lone), peer.alone)
+
+
+def _checked_search(task: Task, peer: Peer) -> Search:
+    search = peer.build().search
+    if peer.alone:
+        engines.require_same_alone(search, task, peer.name)
+    return search

@@ -1,24 +1,33 @@
-"""Runs the benchmarks and writes their table and plot."""
+"""Runs sections of the benchmark, and writes the page of all the results that are kept."""
 
 import argparse
+import contextlib
 import importlib.metadata
 import re
 import sys
-from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from matplotlib.figure import Figure
-from tabulate import tabulate
-
 import sh_jax as sh
-from benchmarks import hashing, index, scale, search, training
-from benchmarks.harness import Row
+from benchmarks import page, sections, sentences
+from benchmarks.sections import SECTIONS, Result
+from benchmarks.tasks import Data
 from sh_jax import files
 from sh_jax.experiments import manifest
 from sh_jax.kernels import build
 
-_PEERS = ("faiss-cpu", "scipy", "fht-cpu", "usearch", "torch")
-_PLOTTED = {"encode": "Hashing", "nearest": "Hamming search, top 10"}
+_PACKAGES = (
+    "jax",
+    "faiss-cpu",
+    "scipy",
+    "fht-cpu",
+    "usearch",
+    "torch",
+    "turbovec",
+    "rabitqlib",
+    "scann",
+    "scikit-learn",
+)
+_INSTRUCTION_SETS = ("AVX512VPOPCNTDQ", "AVX512BW", "AVX2", "ARM_NEON")
 
 
 def main() -> None:
@@ -26,72 +35,73 @@ def main() -> None:
     arguments = _arguments()
     if not sh.native_available():
         sys.exit("The native kernels are not available.")
-    rows = []
-    for name in arguments.only or list(_suites(None)):
-        for suite in _suites(arguments.embeddings)[name]:
-            for row in suite():
-                print(*_cells(row), sep=" | ", file=sys.stderr)
-                rows.append(row)
-    header = ["", "work", "sh_jax", "peer", "ratio", "target"]
-    table = tabulate(map(_cells, rows), header, "github", disable_numparse=True)
-    text = f"{_machine()}\n\n{table}\n"
+    macros = build.compiler_macros()
+    # Results of another build of the kernels, or of a trial at a small size, are kept apart.
+    folder = sentences.folder() / f"results-{_instruction_set(macros)}-{arguments.fraction:g}"
+    folder.mkdir(exist_ok=True)
+
+    data = Data(arguments.embeddings, arguments.fraction)
+    machine = _machine(macros)
+    if data.fraction < 1:
+        machine += f" **A trial: the indexes have {data.fraction:g} of their rows.**"
+    incomplete = []
+    for name in arguments.only:
+        result = sections.run(SECTIONS[name], data, machine)
+        result.save(folder / f"{name}.json")
+        if not result.is_complete:
+            incomplete.append(name)
+
+    paths = {name: folder / f"{name}.json" for name in SECTIONS}
+    results = {name: Result.load(path) for name, path in paths.items() if path.exists()}
+    if not results:
+        sys.exit(f"There are no results in {folder} yet.")
+    text = page.markdown(results)
     print(text)
     if arguments.output:
         arguments.output.parent.mkdir(parents=True, exist_ok=True)
         files.write_text(arguments.output, f"<!-- Written by scripts/benchmark.py. -->\n{text}")
     if arguments.plot:
-        _plot(rows).savefig(arguments.plot, dpi=110)
-
-
-def _suites(embeddings: Path | None) -> dict[str, list[Callable[[], Iterator[Row]]]]:
-    return {
-        "encode": [hashing.circulants],
-        "variants": [hashing.variants, hashing.against_dense, hashing.transforms],
-        "nearest": [search.batches, search.single],
-        "index": [lambda: index.searching(embeddings), index.building],
-        "training": [training.training],
-        "also": [hashing.overheads, search.others],
-        "scale": [scale.growth, scale.large_file, scale.start_up],
-    }
+        arguments.plot.parent.mkdir(parents=True, exist_ok=True)
+        page.save_figures(results, arguments.plot)
+    if incomplete:
+        sys.exit(f"These sections did not come to their end: {', '.join(incomplete)}.")
 
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(_suites(None)), help="default: all")
-    parser.add_argument("--embeddings", type=Path, help="a .npy file to index, besides MNIST")
-    parser.add_argument("--output", type=Path, help="a Markdown file for the table")
-    parser.add_argument("--plot", type=Path, help="an image file")
-    return parser.parse_args()
-
-
-def _cells(row: Row) -> list[str]:
-    missed = row.target is not None and (row.ratio or 0) < row.target
-    ratio, target = ("" if v is None else f"{v:.3g}" for v in (row.ratio, row.target))
-    return [*row[:4], ratio, target + (" **missed**" if missed else "")]
-
-
-def _machine() -> str:
-    machine = manifest.machine()
-    macros = build._macros(build._compiler_command())
-    sets = [s for s in ("AVX512VPOPCNTDQ", "AVX512BW", "AVX2", "ARM_NEON") if f"__{s}" in macros]
-    compiler = re.findall(r'__VERSION__ "(.*)"', macros)[0]
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", *_PEERS))
-    return (
-        f"{machine['hardware']}; kernels built for {sets[0] if sets else 'no known SIMD'} by "
-        f"{'GCC ' * ('__clang__' not in macros)}{compiler}; {versions}."
+    add = parser.add_argument
+    add(
+        "--only",
+        nargs="*",
+        choices=list(SECTIONS),
+        default=list(SECTIONS),
+        help="the sections to run (default: all); with no name, only the page is written",
     )
+    add("--embeddings", type=Path, help="a .npy file, in place of Debian's package summaries")
+    add("--fraction", type=float, default=1.0, help="of each index's rows, to try the code quickly")
+    add("--output", type=Path, help="a Markdown file for the tables")
+    add("--plot", type=Path, help="an image file; two more are written beside it")
+    arguments = parser.parse_args()
+    if not 0.01 <= arguments.fraction <= 1:
+        parser.error(f"--fraction must be from 0.01 to 1, got {arguments.fraction}")
+    if arguments.embeddings and not arguments.embeddings.is_file():
+        parser.error(f"there is no file {arguments.embeddings}")
+    return arguments
 
 
-def _plot(rows: list[Row]) -> Figure:
-    figure = Figure((10, 3.2), layout="constrained")
-    for axes, (group, title) in zip(figure.subplots(1, 2), _PLOTTED.items(), strict=True):
-        shown = [r for r in rows if r.group == group and not r.work.endswith(("top 1", "top 100"))]
-        peers = sorted({row.peer.split(":")[0].split()[0] for row in shown})
-        labels = [row.work.removesuffix(", top 10") for row in shown]
-        bars = axes.barh(labels, [row.ratio for row in shown], color="#2b6cb0")
-        axes.bar_label(bars, fmt="%.1f", padding=3)
-        axes.axvline(1, color="black", linewidth=0.8)
-        axes.set(title=title, xlabel=f"times as fast as {' or '.join(peers)}")
-        axes.invert_yaxis()
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure
+def _instruction_set(macros: str) -> str:
+    return next((name for name in _INSTRUCTION_SETS if f"__{name}" in macros), "no known SIMD")
+
+
+def _machine(macros: str) -> str:
+    compiler = re.findall(r'__VERSION__ "(.*)"', macros)[0]
+    if "__clang__" not in macros:
+        compiler = f"GCC {compiler}"
+    versions = []
+    for package in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions.append(f"{package} {importlib.metadata.version(package)}")
+    return (
+        f"{manifest.machine()['hardware']}; kernels built for {_instruction_set(macros)} by "
+        f"{compiler}; {', '.join(versions)}."
+    )

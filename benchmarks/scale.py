@@ -8,14 +8,13 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np
 import psutil
 
 import sh_jax as sh
-from benchmarks.harness import Row, Work, duration, gaussian, race, random_codes
+from benchmarks.harness import Row, Work, anonymous_bytes, duration, gaussian, race, random_codes
 
 _FIRST_CODE = (
     "import jax, sh_jax as sh;"
@@ -23,19 +22,14 @@ _FIRST_CODE = (
 )
 
 
-def _anonymous_bytes(process: psutil.Process) -> int:
-    memory = process.memory_info()
-    return memory.rss - getattr(memory, "shared", 0)
-
-
 def _working_memory(work: Work) -> float:
     """The peak of anonymous memory while `work` runs, less what was there and its result, in MB."""
     process = psutil.Process()
-    before = peak = _anonymous_bytes(process)
+    before = peak = anonymous_bytes(process)
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(lambda: jax.block_until_ready(work()))
         while not running.done():
-            peak = max(peak, _anonymous_bytes(process))
+            peak = max(peak, anonymous_bytes(process))
             time.sleep(0.001)
     result = sum(leaf.nbytes for leaf in jax.tree.leaves(running.result()))
     return max(0, peak - before - result) / 1e6
@@ -65,27 +59,6 @@ def growth() -> Iterator[Row]:
             for name, run in (("ours", large), ("small", small))
         )
         yield Row("scale", work, ours, f"a tenth: {tenth}", 10 * times["small"] / times["ours"])
-
-
-def large_file() -> Iterator[Row]:
-    """The peak anonymous memory of the whole `sh-jax index` process."""
-    with tempfile.TemporaryDirectory(dir=".") as folder:
-        path, block = Path(folder, "vectors.npy"), gaussian(10_000, 768)
-        vectors = np.lib.format.open_memmap(path, "w+", np.float32, (1_400_000, 768))
-        vectors.reshape(-1, *block.shape)[:] = block
-        vectors.flush()
-        command = [sys.executable, "-m", "sh_jax", "index", path, "-o", Path(folder, "index.shj")]
-        start, peak = time.perf_counter(), 0
-        process = psutil.Popen(command, stderr=subprocess.DEVNULL)
-        while process.poll() is None:
-            peak = max(peak, _anonymous_bytes(process))
-            time.sleep(0.01)
-        if process.returncode:
-            raise RuntimeError("sh-jax index failed.")
-        ours = f"{duration(time.perf_counter() - start)}, {peak / 1e6:.0f} MB"
-    yield Row(
-        "scale", "`sh-jax index` on a 4.3 GB .npy", ours, "a budget of 1000 MB", 1e9 / peak, 1
-    )
 
 
 def start_up() -> Iterator[Row]:

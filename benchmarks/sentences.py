@@ -76,11 +76,9 @@ def package_summaries() -> Iterator[str]:
     """The one-line description of each package that apt knows."""
     if not shutil.which("apt-cache"):
         raise MissingTextError("Package summaries need Debian's apt-cache.")
-    listing = subprocess.run(["apt-cache", "search", "."], capture_output=True, check=False)
-    for line in listing.stdout.decode(errors="replace").splitlines():
-        _, _, summary = line.partition(" - ")
-        if summary:
-            yield summary
+    # Not `apt-cache search`, which can take many minutes where apt's lists are compressed.
+    records = subprocess.run(["apt-cache", "dumpavail"], capture_output=True, check=False).stdout
+    yield from re.findall(r"^Description(?:-en)?: (.+)", records.decode(errors="replace"), re.M)
 
 
 SOURCES: dict[str, Callable[[], Iterable[str]]] = {
@@ -136,10 +134,15 @@ class Embedder:
         return self._session.run(["last_hidden_state"], inputs)[0].mean(axis=1)
 
 
+def cached_path(source: str, rows: int) -> Path:
+    """Where a set of this many rows is kept."""
+    return folder() / f"{source}-{rows}.npy"
+
+
 def embeddings(source: str, rows: int | None = None, threads: int = 0) -> Path:
     """A .npy file of (rows, 384) float16 unit vectors. It is made if the cache lacks it."""
     rows = rows or FULL_ROWS[source]
-    path = folder() / f"{source}-{rows}.npy"
+    path = cached_path(source, rows)
     with filelock.FileLock(path.with_suffix(".lock")):
         if not path.exists():
             texts = shuffled(SOURCES[source]())

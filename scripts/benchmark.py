@@ -1,4 +1,4 @@
-"""python scripts/benchmark.py [--only SUITE ...] [--embeddings FILE] [--output FILE]"""
+"""python scripts/benchmark.py [--only SECTION ...] [--embeddings FILE] [--output FILE]"""
 
 import os
 import sys

@@ -1,0 +1,93 @@
+"""The index at ten times the rows, and on a file that is larger than the memory it may use."""
+
+import functools
+import math
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from benchmarks import engines, sentences
+from benchmarks.harness import Row, Work, anonymous_bytes, duration, gaussian, take_turns
+from benchmarks.tasks import Data, Task
+
+_MOST_BUILD_EXPONENT = 1.5
+_MOST_QUERY_EXPONENT = 0.75
+_FILE_BLOCKS, _BLOCK_ROWS, _FILE_DIM = 140, 10_000, 768
+_MOST_MEGABYTES = 1000
+
+
+def ten_times_the_rows(data: Data) -> Iterator[Row]:
+    """Learned codes in cells, at the default probes, on the sentences and on a tenth of them."""
+    whole = data.sentences()
+    tenth = Task("a tenth", whole.corpus[: len(whole.corpus) // 10], whole.queries)
+    engines.our_cells(tenth.corpus)  # So that neither build pays for loading the kernels.
+    small, small_seconds = engines.timed(lambda: engines.our_cells(tenth.corpus))
+    large, large_seconds = engines.timed(lambda: engines.our_cells(whole.corpus))
+    yield _growth_row(whole, "build", small_seconds, large_seconds, _MOST_BUILD_EXPONENT)
+
+    searches = {"small": engines.our_search(small), "large": engines.our_search(large)}
+    small_recall = tenth.recall(searches["small"](whole.queries))
+    large_recall = whole.recall(searches["large"](whole.queries))
+    yield Row(whole.title, "recall", f"{large_recall:.3f}", f"a tenth: {small_recall:.3f}")
+    batches: dict[str, Work] = {
+        name: functools.partial(search, whole.queries) for name, search in searches.items()
+    }
+    lone = {name: engines.one_by_one(search, whole) for name, search in searches.items()}
+    queries = len(whole.queries)
+    for work, contenders in {"a batch": batches, "a lone query": lone}.items():
+        times = take_turns(contenders)
+        small_seconds, large_seconds = times["small"] / queries, times["large"] / queries
+        yield _growth_row(whole, work, small_seconds, large_seconds, _MOST_QUERY_EXPONENT)
+
+
+def _growth_row(task: Task, work: str, small: float, large: float, most_exponent: float) -> Row:
+    exponent = math.log10(large / small)
+    cell = f"{duration(large)}, which grows as n^{exponent:.2f}"
+    row = Row(task.title, work, cell, f"a tenth: {duration(small)}")
+    return row.limited(f"n^{most_exponent}", exponent <= most_exponent)
+
+
+def large_file(data: Data) -> Iterator[Row]:
+    """The peak anonymous memory of the whole `sh-jax index` process."""
+    with tempfile.TemporaryDirectory(dir=sentences.folder()) as folder:
+        path = Path(folder, "vectors.npy")
+        _write_vectors(path, data.scaled(_BLOCK_ROWS))
+        group = f"a {path.stat().st_size / 1e9:.2g} GB .npy"
+        output = str(Path(folder, "index.shj"))
+        for flags in ([], ["--coding=learned", "--cells=auto"]):
+            seconds, megabytes = _watch(["index", str(path), "-o", output, *flags])
+            work = f"`{' '.join(['sh-jax index', *flags])}`"
+            row = Row(group, work, f"{duration(seconds)}, {megabytes:.0f} MB")
+            yield row.limited(f"{_MOST_MEGABYTES} MB", megabytes < _MOST_MEGABYTES)
+
+
+def _write_vectors(path: Path, block_rows: int) -> None:
+    """Distinct Gaussian rows, made quickly: one block, with other signs each time."""
+    block = gaussian(block_rows, _FILE_DIM)
+    shape = (_FILE_BLOCKS * block_rows, _FILE_DIM)
+    vectors = np.lib.format.open_memmap(path, "w+", np.float32, shape)
+    generator = np.random.default_rng(1)
+    for place in vectors.reshape(_FILE_BLOCKS, *block.shape):
+        place[:] = block * generator.choice(np.array([-1, 1], np.float32), _FILE_DIM)
+    vectors.flush()
+
+
+def _watch(arguments: Sequence[str]) -> tuple[float, float]:
+    """The seconds and the peak megabytes of an sh-jax command."""
+    start, peak = time.perf_counter(), 0
+    with tempfile.TemporaryFile("w+") as messages:
+        command = [sys.executable, "-m", "sh_jax", *arguments]
+        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=messages)
+        while process.poll() is None:
+            peak = max(peak, anonymous_bytes(process))
+            time.sleep(0.01)
+        if process.returncode:
+            messages.seek(0)
+            raise RuntimeError(messages.read()[-200:])
+    return time.perf_counter() - start, peak / 1e6
