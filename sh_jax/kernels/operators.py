@@ -1,6 +1,7 @@
 """The forms in which the kernels take a matrix, each with its XLA product.
 
-A matrix is a stack of pools: `rows_per_pool` rows come from each row of `values`.
+A matrix is a stack of pools: `rows_per_pool` rows come from each row of `values`. A TPU is some
+hundred times slower at gathering single values than at moving blocks, so it has its own branches.
 """
 
 import dataclasses
@@ -9,10 +10,12 @@ import math
 import jax
 import jax.numpy as jnp
 
+from sh_jax.kernels import shifts
 from sh_jax.kernels.flat import STATIC
+from sh_jax.kernels.shifts import Shifts
 
 _TILE_ENTRIES = 1 << 20
-_MATRIX_UNIT_ENTRIES = 1 << 22  # Up to here a TPU's matmul should beat its FFT.
+_ONE_HOT_BLOCKS = 2048  # With more, a TPU fetches a block sooner than it compares with them all.
 
 
 def transform_length(minimum: int) -> int:
@@ -36,12 +39,16 @@ class Operator:
 
     def columns(self, starts: jax.Array) -> jax.Array:
         """Where rows with these (..., segments) starts find their (..., width) entries."""
-        raise NotImplementedError
+        return (starts.astype(jnp.int32) + jnp.arange(self.width)) % self.values.shape[1]
 
     def entries(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
         """(count,) row numbers -> (count, width), times their pool's (pools, width) signs."""
         pool = rows // self.rows_per_pool
         return self.values[pool[:, None], self.columns(self.starts[rows])] * signs[pool]
+
+    def dense(self, signs: jax.Array) -> jax.Array:
+        """All the (bits, width) entries."""
+        return self.entries(jnp.arange(len(self.starts)), signs)
 
     def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
         """(count, width) -> (count, bits), a tile of rows at a time."""
@@ -62,17 +69,11 @@ class Operator:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Windows(Operator):
-    """Row i is `values[pool, starts[i] : starts[i] + width]`."""
+class Table(Operator):
+    """Rows that follow one another in a single pool: a dense matrix."""
 
-    def columns(self, starts: jax.Array) -> jax.Array:
-        return (starts.astype(jnp.int32) + jnp.arange(self.width)) % self.values.shape[1]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Table(Windows):
-    """Windows that follow one another in a single pool: a dense matrix."""
+    def dense(self, signs: jax.Array) -> jax.Array:
+        return self.values.reshape(-1, self.width) * signs
 
     def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
         return jnp.matmul(x * signs, self.values.reshape(-1, self.width).T, precision="highest")
@@ -80,15 +81,35 @@ class Table(Windows):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class Windows(Operator):
+    """Row i is `values[pool, starts[i] : starts[i] + width]`. `shifts` is the rule of `starts`."""
+
+    shifts: Shifts = dataclasses.field(metadata=STATIC)
+
+    def dense(self, signs: jax.Array) -> jax.Array:
+        def by_rolling(signs: jax.Array) -> jax.Array:
+            bits = len(self.starts)
+            return shifts.dense(self.values, signs, self.shifts, self.rows_per_pool, bits)
+
+        return jax.lax.platform_dependent(signs, tpu=by_rolling, default=super().dense)
+
+    def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+        def by_rolling(x: jax.Array, signs: jax.Array) -> jax.Array:
+            bits = len(self.starts)
+            return shifts.multiply(x, self.values, signs, self.shifts, self.rows_per_pool, bits)
+
+        return jax.lax.platform_dependent(x, signs, tpu=by_rolling, default=self._by_starts)
+
+    def _by_starts(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+        return super().multiply(x, signs)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Convolution(Windows):
     """Windows that wrap around, so that one cyclic convolution yields them all."""
 
-    def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
-        if len(self.starts) * self.width > _MATRIX_UNIT_ENTRIES:
-            return self._convolve(x, signs)
-        return jax.lax.platform_dependent(x, signs, tpu=super().multiply, default=self._convolve)
-
-    def _convolve(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+    def _by_starts(self, x: jax.Array, signs: jax.Array) -> jax.Array:
         pools, length = self.values.shape
         spectra = jnp.fft.rfft(self.values)
         pool = jnp.arange(len(self.starts)) // self.rows_per_pool
@@ -120,3 +141,25 @@ class Blocks(Operator):
         padded = column + missing * (column >= (short_slot + 1) * self.block - missing)
         slots = jnp.take_along_axis(order, padded // self.block, axis=-1)
         return slots * self.block + padded % self.block
+
+    def entries(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
+        return jax.lax.platform_dependent(rows, signs, tpu=self._by_blocks, default=super().entries)
+
+    def _by_blocks(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
+        pools, blocks = len(self.values), self.starts.shape[1]
+        missing = -self.width % self.block
+        table = jnp.pad(self.values, ((0, 0), (0, missing))).reshape(pools * blocks, self.block)
+        order = self.starts[rows].astype(jnp.int32)
+        pool = rows // self.rows_per_pool
+        picks = order + pool[:, None] * blocks
+        if len(table) <= _ONE_HOT_BLOCKS:
+            chosen = jax.nn.one_hot(picks, len(table), dtype=table.dtype)
+            picked = jnp.matmul(chosen, table, precision="highest")
+        else:
+            picked = table[picks]
+        entries = picked.reshape(len(rows), blocks * self.block)
+        if missing:  # Close the gap behind the short block.
+            gap = (jnp.argmax(order, axis=1, keepdims=True) + 1) * self.block - missing
+            before_gap = jnp.arange(self.width) < gap
+            entries = jnp.where(before_gap, entries[:, : self.width], entries[:, missing:])
+        return entries * (signs if pools == 1 else signs[pool])

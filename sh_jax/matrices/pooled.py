@@ -107,7 +107,7 @@ class Pooled(Matrix):
         checks.check_layout("pool signs", self._signs, (pools - 1, n), "int8")
 
     def _entries(self) -> jax.Array:
-        return self.operator().entries(jnp.arange(self.shape[0]), self.pool_signs())
+        return self.operator().dense(self.pool_signs())
 
     def _namespace(self) -> ModuleType:
         """NumPy if the leaves are NumPy's, so that work on the host compiles no XLA program."""

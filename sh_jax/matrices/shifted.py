@@ -1,19 +1,17 @@
 """Families whose rows are cyclic shifts of a pool. One convolution serves them all."""
 
 import dataclasses
-import functools
 import itertools
 import math
 import warnings
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sh_jax import checks
 from sh_jax.errors import unknown
-from sh_jax.kernels import operators
+from sh_jax.kernels import fourier, operators
 from sh_jax.kernels.flat import STATIC
 from sh_jax.matrices.base import Matrix, as_shape
 from sh_jax.matrices.pooled import Pooled, count_pools, draw_pools
@@ -62,7 +60,8 @@ class Shifted(Pooled):
         strip = xp.tile(xp.roll(self._values, -int(low % size), axis=1), repeats)[:, :length]
         starts = xp.asarray(((offsets - low) % length)[:, None].astype(np.uint32))
         form = operators.Convolution if fast else operators.Windows
-        return form(strip, starts, n, self._rows_per_pool)
+        shifts = operators.Shifts(size, int(self._first - low) % size, self._step, self._up)
+        return form(strip, starts, n, self._rows_per_pool, shifts)
 
     def _check(self) -> None:
         k, n = self.shape
@@ -145,12 +144,5 @@ def orthogonal_circulant(
             "tell only the quadrant. Use matrix='random'.",
             stacklevel=2,
         )
-    return dataclasses.replace(matrix, _values=_flatten_spectrum(matrix.pools, matrix.shape[1]))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _flatten_spectrum(values: jax.Array, n: int) -> jax.Array:
     # Gaussian noise has uniform, independent phases, and real values where a real signal must.
-    spectrum = jnp.fft.rfft(values)
-    phases = jnp.where(spectrum == 0, 1, jnp.sign(spectrum))
-    return jnp.fft.irfft(phases, n) * math.sqrt(n)
+    return dataclasses.replace(matrix, _values=fourier.flatten_spectrum(matrix.pools))

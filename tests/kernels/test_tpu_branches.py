@@ -1,14 +1,17 @@
 """The branches that only a TPU takes, run on the CPU against plain NumPy."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.sharding import PartitionSpec
 
 import sh_jax as sh
-from sh_jax.kernels import selection, tiles
+from sh_jax.kernels import fourier, operators, scan, selection, shifts, tiles
 from tests.helpers import gaussian, plain_distances, random_codes, two_device_mesh
 
 
@@ -77,3 +80,113 @@ def test_nearest_under_vmap_and_shard_map(top):
     wanted = np.stack([plain_distances(*pair) for pair in zip(queries, codes, strict=True)])
     np.testing.assert_array_equal(found.distances, np.sort(wanted)[..., :top])
     np.testing.assert_array_equal(found.ids, np.argsort(wanted, kind="stable")[..., :top])
+
+
+def test_weighted_scan():
+    signs, weights = gaussian(700, 40, seed=1) >= 0, random_codes(6, 40).view(np.int8)
+    steps, factors = np.abs(gaussian(6)), np.abs(gaussian(700, 2, seed=2))
+    corpus = scan.Corpus(np.packbits(signs, axis=1), 700, None, factors)
+    found = jax.jit(scan.weighted_scan, static_argnums=3)(weights, steps, corpus, 9)
+    wanted = factors[:, 0] - factors[:, 1] * steps[:, None] * (weights @ (2.0 * signs - 1).T)
+    np.testing.assert_array_equal(found.rows, np.argsort(wanted)[:, :9])
+    np.testing.assert_allclose(found.scores, np.sort(wanted)[:, :9], rtol=1e-5)
+
+
+def entries_by_index(matrix):
+    """The dense form, by NumPy's indexing."""
+    k = matrix.shape[0]
+    places = matrix.pool_indices(np.arange(k))[..., 0]
+    signs = np.asarray(matrix.pool_signs())[places[:, 0] // matrix.pools.shape[1]]
+    return np.asarray(matrix.pools, np.float64).ravel()[places] * signs
+
+
+def assert_products_match(matrix):
+    x, wanted = gaussian(3, matrix.shape[1]), entries_by_index(matrix)
+    # A function of its own, so that no trace made under other thresholds is used again.
+    products = jax.jit(lambda m: m.operator().multiply(x, m.pool_signs()))(matrix)
+    np.testing.assert_allclose(products, x @ wanted.T, atol=2e-5 * matrix.shape[1] ** 0.5)
+
+
+def filled(leaf):
+    """Values or signs for a matrix, without the time that compiling a draw takes."""
+    values = gaussian(*leaf.shape, seed=1)
+    return values if leaf.dtype == np.float32 else np.sign(values).astype(leaf.dtype)
+
+
+SHIFTED = [
+    ("circulant", (1, 1), {}),
+    ("circulant", (20, 300), {}),
+    ("circulant", (600, 512), {}),
+    ("circulant", (270, 1000), {"direction": "left"}),
+    ("circulant", (300, 140), {"repeat_rows": True}),
+    ("toeplitz", (300, 70), {}),
+    ("bin_circ", (260, 601), {}),
+    ("bin_circ", (7, 12), {"block": 12}),
+    ("half_shift", (301, 301), {}),
+    ("half_shift", (280, 602), {}),
+    ("ver_hor_shift", (330, 150), {"up": 40}),
+    ("ver_hor_shift", (400, 401), {"right": 277, "up": 3}),
+]
+
+
+@pytest.mark.parametrize("method", ["bands", "transforms"])
+@pytest.mark.parametrize(("family", "shape", "options"), SHIFTED)
+def test_shifted_products(key, monkeypatch, method, family, shape, options):
+    monkeypatch.setattr(shifts, "_TRANSFORM_COST", 0 if method == "transforms" else 10**9)
+    outline = jax.eval_shape(lambda: sh.matrices.FAMILIES[family](key, shape, **options))
+    matrix = jax.tree.map(filled, outline)
+    assert_products_match(matrix)
+    if method == "bands":
+        np.testing.assert_array_equal(matrix.dense(), entries_by_index(matrix))
+
+
+def test_pools_and_vectors_in_turn_and_their_gradient(key, monkeypatch):
+    monkeypatch.setattr(shifts, "_VALUES_AT_ONCE", 64)
+    monkeypatch.setattr(shifts, "_TRANSFORM_COST", 0)
+    matrix = sh.matrices.circulant(key, (70, 32))
+    assert_products_match(matrix)
+    gradient = jax.jit(jax.grad(lambda x: matrix.apply(x).sum()))(gaussian(3, 32))
+    np.testing.assert_allclose(gradient[2], entries_by_index(matrix).sum(axis=0), atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_sliding_bands_under_vmap_and_with_no_vectors(key, count):
+    def both(key):
+        hasher = sh.make_hasher(key, 130, 300, "toeplitz", "extended")
+        return hasher.project(x), hasher.dense()
+
+    x = gaussian(count, 130)
+    products, entries = jax.jit(jax.vmap(both))(jax.random.split(key, 2))
+    np.testing.assert_allclose(products, x @ np.asarray(entries).swapaxes(1, 2), atol=2e-4)
+
+
+@functools.cache
+def permuted(shape):
+    return jax.jit(sh.matrices.bin_perm, static_argnums=1)(jax.random.key(0), shape)
+
+
+@pytest.mark.parametrize("one_hot_blocks", [0, 1000])
+@pytest.mark.parametrize("shape", [(20, 64), (15, 10)])
+def test_permuted_products(monkeypatch, one_hot_blocks, shape):
+    monkeypatch.setattr(operators, "_ONE_HOT_BLOCKS", one_hot_blocks)
+    assert_products_match(permuted(shape))
+
+
+@pytest.mark.parametrize("n", [1, 3, 512, 1000, 100_003])
+def test_a_flattened_spectrum(n):
+    values = gaussian(2, n)
+    spectrum = np.fft.rfft(values.astype(np.float64))
+    wanted = np.fft.irfft(spectrum / np.abs(spectrum), n) * n**0.5
+    np.testing.assert_allclose(fourier.flatten_spectrum(values), wanted, atol=1e-4)
+
+
+def test_squares_do_not_overflow_at_the_largest_dimension():
+    modulus = 2 * (sh.limits.DIMENSION - 1)
+    numbers = np.linspace(0, sh.limits.DIMENSION, 999).astype(np.uint32)
+    wanted = numbers.astype(np.int64) ** 2 % modulus
+    np.testing.assert_array_equal(fourier._squares(numbers, modulus), wanted)
+
+
+def test_hadamard():
+    x = gaussian(3, 512)
+    np.testing.assert_allclose(sh.hadamard(x), x @ scipy.linalg.hadamard(512) / 512**0.5, atol=1e-5)
