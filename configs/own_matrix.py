@@ -1,8 +1,8 @@
 """Two matrices that are not built in, beside `random`. Copy this file to try your own.
 
-    sh-jax sweep --config=own_matrix --config.data.source=mnist-5k --config.repetitions=5
+    sh-jax sweep --config=own_matrix
 
-As it stands it runs the paper's whole protocol. docs/own_matrix.md is the guide.
+That is the paper's whole protocol. docs/own_matrix.md is the guide, and has a quicker command.
 """
 
 import functools

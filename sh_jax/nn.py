@@ -84,7 +84,7 @@ class HashLayer(flax.linen.Module):
 
 
 def _is_kept(leaf: jax.Array | None) -> bool:
-    """Orbax cannot save an empty array. The one in a checkpoint of sh_jax 0.1 is ignored."""
+    """Orbax cannot save an empty array. Older checkpoints hold one, which is ignored."""
     return leaf is not None and leaf.size > 0
 
 

@@ -4,6 +4,7 @@ A family makes a new `functools.partial` or closure at every draw, and a noteboo
 function whenever a cell runs. Python calls all of these different.
 """
 
+import dis
 import functools
 import hashlib
 import inspect
@@ -96,24 +97,26 @@ def _closure(function: FunctionType) -> dict[str, object]:
 
 def _globals_used(function: FunctionType) -> Iterator[object]:
     """The global variables that a function names. Other modules' functions are not looked into."""
-    for name in _names(function.__code__):
+    for name in _global_names(function.__code__):
         value = function.__globals__.get(name)
         foreign = isinstance(value, FunctionType) and value.__globals__ is not function.__globals__
         yield _Identity(value) if foreign else value
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+@functools.lru_cache(maxsize=256)
+def _global_names(code: CodeType) -> tuple[str, ...]:
+    names = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            names += _global_names(constant)
+    return tuple(dict.fromkeys(names))
 
 
 def title_of(function: object) -> str:
     """A function's full name and the settings bound to it, which outlast an edit of its body.
 
-    >>> title_of(functools.partial(hashlib.new, name="md5"))
-    "hashlib.new(name='md5')"
+    >>> title_of(functools.partial(dis.dis, depth=2))
+    'dis.dis(depth=2)'
     """
     if isinstance(function, functools.partial):
         return title_of(function.func) + _settings(function.args, function.keywords)

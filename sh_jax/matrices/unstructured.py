@@ -1,7 +1,7 @@
 """Families that are given entry by entry, and so take O(nk) memory."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from sh_jax.errors import InputError
 from sh_jax.kernels import host, operators
 from sh_jax.matrices.base import Matrix, as_shape, is_traced
 from sh_jax.matrices.pooled import Pooled, draw_pools
+
+# Arrays or nested collections of integers. Their form is checked as they are read.
+Sets: TypeAlias = Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +95,7 @@ def random(key: jax.Array, shape: tuple[int, int], *, repeat_rows: bool = False)
 
 
 def psi_regular(
-    key: jax.Array, shape: tuple[int, int], sets: Any = None, *, repeat_rows: bool = False
+    key: jax.Array, shape: tuple[int, int], sets: Sets = None, *, repeat_rows: bool = False
 ) -> Matrix:
     """The paper's general (k, n) matrix: entry (i, j) is the sum of `g[l]` for l in `sets[i][j]`.
 
@@ -117,13 +120,14 @@ def psi_regular(
     return Summed("psi_regular", (k, n), values, signs, jnp.asarray(padded))
 
 
-def _row_of_sets(i: int, row: Any, n: int) -> np.ndarray:
+def _row_of_sets(i: int, row: Sets, n: int) -> np.ndarray:
     """One checked row, as (n, size)."""
     if not hasattr(row, "__len__") or len(row) != n:
         raise InputError(f"sets[{i}] must hold {n} sets, one for each column.")
     if not isinstance(row, np.ndarray) or row.dtype == object:
         row = [list(cell) if np.iterable(cell) else [cell] for cell in row]
-        if len(sizes := {len(cell) for cell in row}) > 1:
+        sizes = {len(cell) for cell in row}
+        if len(sizes) > 1:
             raise InputError(f"The sets of row {i} must have one size, got sizes {sorted(sizes)}.")
     indices = np.asarray(row).reshape(n, -1)
     if indices.size == 0:

@@ -1,9 +1,12 @@
 """`hadamard`, and matrices that are given as a function or as an array."""
 
+import doctest
 import functools
+import importlib
 import pickle
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -186,3 +189,11 @@ def test_theory_does_not_guess_a_pattern(key):
         for measure in (sh.theory.psi, sh.theory.chromatic_number):
             with pytest.raises(sh.InputError, match="psi_regular"):
                 measure(matrix)
+
+
+@pytest.mark.parametrize(
+    "name", ["hashing", "matrices.callables", "matrices.function", "matrices.hadamard"]
+)
+def test_docstrings(name):
+    failed, attempted = doctest.testmod(importlib.import_module(f"sh_jax.{name}"))
+    assert attempted > failed == 0
