@@ -10,6 +10,7 @@ import numpy as np
 from sh_jax import limits
 from sh_jax.errors import InputError, unknown
 from sh_jax.kernels.index.dense import lowest
+from sh_jax.kernels.index.planes import CodeFormat
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet
 from sh_jax.kernels.index.scan import refine, scan
@@ -21,6 +22,7 @@ WIDENING = 4  # The factor by which a list, or the number of probes, grows when 
 
 _MOST_QUERIES = 2048
 _MOST_WIDENINGS = 3
+_SAFE_SHARE = 0.75  # Of a scan's list. A query whose best all came from there has been served.
 
 
 class Hits(NamedTuple):
@@ -105,7 +107,7 @@ class Search:
         if self.by_hamming:
             queries = Queries(codes=np.packbits(queries.rows >= 0, axis=1))
         if scheme.refines:
-            depth = max(_depth_for(sure_of), length + length // 2)
+            depth = max(_depth_for(sure_of, scheme.coding.code_format), length + length // 2)
             found = self._scan_and_refine(queries, length, sure_of, depth, _MOST_WIDENINGS)
         else:
             found = self.scan(queries, length)
@@ -128,7 +130,8 @@ class Search:
     def values_per_query(self, length: int) -> int:
         """About how many numbers one query takes while it is in work."""
         scheme = self.snapshot.scheme
-        return max(_depth_for(length), scheme.dim, scheme.coding.bits, scheme.cell_count)
+        depth = _depth_for(length, scheme.coding.code_format)
+        return max(depth, scheme.dim, scheme.coding.bits, scheme.cell_count)
 
     def _top_rows(self, targets: Targets, top: int, shortlist: int, probes: int) -> Ranking:
         """Always `top` rows: a query whose cells hold too few visits more of them."""
@@ -168,12 +171,10 @@ class Search:
         return best
 
 
-_SAFE_SHARE = 0.75
-
-
-def _depth_for(top: int) -> int:
-    """How many rows a scan passes on to be refined, at first."""
-    return 5 * top + 14
+def _depth_for(top: int, code_format: CodeFormat) -> int:
+    """How many rows a scan passes on at first: more, the more of a code it leaves unread."""
+    ratio = min(code_format.code_bytes / code_format.leading_bytes, 4)
+    return math.ceil(4 * ratio * top) + 8
 
 
 def _default_probes(snapshot: Snapshot, candidates: int) -> int:

@@ -16,7 +16,7 @@ _FIRST_LENGTH = 32
 _ROUNDING = 1e-5  # Of an estimated score, as a share of the squared norms that went into it.
 # Two points at a small distance t, each coded with a squared error D, have errors that differ by
 # about 2D · (1 - exp(-rate · t / √D)). These rates are those of Gaussian points.
-_DECORRELATION = {"sign": 1.4, "trellis": 2.3, "learned": 2.3}
+_DECORRELATION = {"sign": 1.4, "trellis": 3.3, "learned": 3.3}
 
 
 class Matches(NamedTuple):

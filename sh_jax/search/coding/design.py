@@ -15,8 +15,8 @@ from sh_jax.search.coding.quantisers import TrellisQuantiser
 
 MOST_DEPTH = 8
 # For a unit Gaussian and depths 1 to 8: the best step between levels, and the squared error left.
-STEPS = (0.79, 0.49, 0.29, 0.17, 0.096, 0.053, 0.029, 0.016)
-SQUARED_ERRORS = (0.302, 0.092, 0.029, 0.0089, 0.0027, 0.0008, 0.00024, 0.00007)
+STEPS = (0.79, 0.49, 0.29, 0.17, 0.096, 0.053, 0.029, 0.0155)
+SQUARED_ERRORS = (0.303, 0.093, 0.029, 0.009, 0.0028, 0.00083, 0.00024, 0.00007)
 
 # An error counts by the variance of the data and again by that of the queries, which would make
 # this 2. But near neighbours differ most in the weak directions, and queries may lie elsewhere.
