@@ -177,8 +177,8 @@ def _advice(
 
 
 def _index_command(choice: Choice, arguments: Namespace) -> str:
-    source = str(arguments.vectors)
-    words = ["sh-jax", "index", f"./{source}" if source.startswith("-") else source]
+    sources = [str(path) for path in arguments.vectors]
+    words = ["sh-jax", "index", *(f"./{name}" if name[0] == "-" else name for name in sources)]
     words += ["-o", "index.shj", f"--coding={choice.coding}", f"--bits={choice.bits}"]
     if choice.rescores:
         words.append("--keep_vectors")

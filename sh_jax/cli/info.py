@@ -1,56 +1,75 @@
 """The info command."""
 
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from sh_jax import files, storage
-from sh_jax.cli import streams
-from sh_jax.hashing import Hasher
-from sh_jax.storage import container
+from sh_jax.cli import saved, streams
+from sh_jax.search.index import Index
+
+Facts = Iterable[tuple[str, object]]
 
 
 def info(arguments: Namespace) -> None:
     """Prints a fact a line."""
-    for name, value in _facts(arguments.path, arguments):
+    for name, value in _facts(arguments.paths, arguments):
         print(f"{name}: {value}")
 
 
-def _facts(path: Path | None, arguments: Namespace) -> list[tuple[str, Any]]:
-    if path is None or path.is_dir():
+def _facts(paths: list[Path], arguments: Namespace) -> Facts:
+    if not paths or paths[0].is_dir():
         # The experiments load Flax, which the other cases should not wait for.
         from sh_jax.experiments import manifest
-        from sh_jax.experiments.report.summary import Summary
 
-        if path is None:
+        if not paths:
             return [*manifest.machine().items(), ("cache", files.cache_dir())]
-        summary = Summary(path)
-        return [*summary.facts(), *((f"Rows in {n}.csv", len(r)) for n, r in summary.rows.items())]
-    with open(path, "rb") as stream:
-        saved = stream.read(len(container.MAGIC)) == container.MAGIC or path.suffix == ".shj"
-    if saved:
-        return list(_saved(path).items())
-    vectors, ids, labels = streams.read_vectors(streams.open_vectors(path, arguments), arguments)
+        if len(paths) == 1 and (paths[0] / manifest.NAME).exists():
+            return _of_workdir(paths[0])
+    if len(paths) == 1 and saved.is_saved(paths[0]):
+        return _of_saved(paths[0])
+    return _of_vectors(paths, arguments)
+
+
+def _of_workdir(path: Path) -> Facts:
+    from sh_jax.experiments.report.summary import Summary
+
+    summary = Summary(path)
+    counts = [(f"Rows in {name}.csv", len(rows)) for name, rows in summary.rows.items()]
+    return [*summary.facts(), *counts]
+
+
+def _of_vectors(paths: list[Path], arguments: Namespace) -> Facts:
+    vectors, ids, labels = streams.read_vectors(streams.open_vectors(paths, arguments), arguments)
     return [
         ("kind", "vectors"),
-        *zip(("vectors", "dim"), vectors.shape, strict=True),
+        ("vectors", len(vectors)),
+        ("dim", vectors.shape[1]),
         ("type", vectors.dtype),
         ("ids", "yes" if ids else "no"),
         ("classes", len(set(labels)) if labels else "none"),
     ]
 
 
-def _saved(path: Path) -> dict[str, Any]:
+def _of_saved(path: Path) -> Facts:
     item = storage.load(path, mmap=True)
-    hasher = item if isinstance(item, Hasher) else item.hasher
-    facts: dict[str, Any] = {
+    facts: dict[str, object] = {
         "kind": type(item).__name__.lower(),
         "dim": item.dim,
         "bits": item.bits,
     }
-    facts |= {"matrix": hasher.matrix.family, "pipeline": hasher.pipeline}
-    if not isinstance(item, Hasher):
-        facts |= {"vectors": len(item), "metric": item.metric}
-        facts["ids"] = "text" if item.ids.dtype == object else "int64"
-        facts["kept vectors"] = "none" if item.kept_dtype is None else item.kept_dtype
-    return facts | {"bytes": path.stat().st_size}
+    hasher = item.hasher if isinstance(item, Index) else item
+    if hasher is not None:
+        facts |= {"matrix": hasher.matrix.family, "pipeline": hasher.pipeline}
+    if isinstance(item, Index):
+        facts |= {
+            "vectors": len(item),
+            "metric": item.metric,
+            "ids": "text" if item.ids.dtype == object else "int64",
+            "kept vectors": "none" if item.kept_dtype is None else item.kept_dtype,
+            "coding": item.coding,
+            "cells": item.cells,
+            "probes": item.probes,
+        }
+    facts["bytes"] = path.stat().st_size
+    return facts.items()

@@ -1,5 +1,6 @@
 """Runs a command, and turns what can go wrong into one line and an exit status."""
 
+import collections
 import contextlib
 import importlib
 import os
@@ -8,10 +9,12 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
+import sh_jax
 from sh_jax.cli import parser
 from sh_jax.errors import InputError
+
+_MOST_REPEATS = 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse(sys.argv[1:] if argv is None else argv)
     try:
         with _plain_process():
+            if arguments.threads:
+                sh_jax.set_threads(arguments.threads)
             module, function = arguments.handler.split(".")  # Only now is JAX loaded.
             getattr(importlib.import_module(f"sh_jax.cli.{module}"), function)(arguments)
             sys.stdout.flush()
@@ -36,10 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail(f"Out of memory. {error}", 1)
     except KeyboardInterrupt:
-        return _fail(
-            "Stopped." + " The same command goes on from here." * (arguments.command == "sweep"),
-            130,
-        )
+        advice = " The same command goes on from here." if arguments.command == "sweep" else ""
+        return _fail(f"Stopped.{advice}", 130)
     return 0
 
 
@@ -51,9 +54,16 @@ def _fail(message: str, status: int) -> int:
 @contextlib.contextmanager
 def _plain_process() -> Iterator[None]:
     """Warnings are one line, and SIGTERM cleans up as Ctrl-C does."""
+    counts: collections.Counter[str] = collections.Counter()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        print(f"sh-jax: warning: {str(message).removeprefix('sh_jax: ')}", file=sys.stderr)
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        text = str(message).removeprefix("sh_jax: ")
+        # A thousand shards would say the same of themselves a thousand times.
+        remark = text.partition(": ")[2] or text
+        counts[remark] += 1
+        if counts[remark] <= _MOST_REPEATS:
+            ending = " (Not repeated for more files.)" if counts[remark] == _MOST_REPEATS else ""
+            print(f"sh-jax: warning: {text}{ending}", file=sys.stderr)
 
     with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.showwarning = show

@@ -34,6 +34,20 @@ def expand(paths: Sequence[Path]) -> list[Path]:
     return files
 
 
+def files_at(path: Path) -> list[Path]:
+    """The file itself, a folder's files of vectors, or the files that match a pattern."""
+    if path.is_dir():
+        files = [entry for entry in _entries(path) if _may_be_shard(entry)]
+    elif path.exists() or not re.search(r"[*?[]", str(path)):
+        files = [path]
+    else:
+        matches = map(Path, glob.glob(str(path), recursive=True))
+        files = [
+            file for file in matches if file.is_file() and not _BOOKKEEPING.fullmatch(file.name)
+        ]
+    return sorted(files, key=_natural_key)
+
+
 def name_of(paths: Sequence[Path]) -> Path:
     """What messages call these inputs."""
     return paths[0] if len(paths) == 1 else Path(f"{paths[0]} and {len(paths) - 1:,} more")
@@ -92,15 +106,10 @@ def _as_meant(paths: Sequence[Path]) -> list[Path]:
 def _files_of(path: Path) -> list[Path]:
     if path.is_dir():
         return _shards_in(path)
-    if path.exists() or not re.search(r"[*?[]", str(path)):
-        return [path]
-    matches = [Path(match) for match in glob.glob(str(path), recursive=True)]
-    files = [
-        match for match in matches if match.is_file() and not _BOOKKEEPING.fullmatch(match.name)
-    ]
+    files = files_at(path)
     if not files:
         raise InputError(f"No file matches {path}.")
-    return sorted(files, key=_natural_key)
+    return files
 
 
 def _entries(folder: Path) -> Iterator[Path]:
@@ -112,15 +121,14 @@ def _entries(folder: Path) -> Iterator[Path]:
             yield entry
 
 
+def _may_be_shard(entry: Path) -> bool:
+    is_data = compression.inner_suffix(entry.name) in detection.SUFFIXES
+    return is_data and not entry.is_dir() and not _NO_SHARD.fullmatch(entry.name)
+
+
 def _shards_in(folder: Path) -> list[Path]:
-    shards: list[Path] = []
-    others: list[str] = []
-    for entry in sorted(_entries(folder), key=_natural_key):
-        is_data = compression.inner_suffix(entry.name) in detection.SUFFIXES
-        if is_data and not entry.is_dir() and not _NO_SHARD.fullmatch(entry.name):
-            shards.append(entry)
-        else:
-            others.append(entry.name)
+    shards = files_at(folder)
+    others = sorted(entry.name for entry in _entries(folder) if not _may_be_shard(entry))
     advice = f"name the files by a pattern, such as '{folder / '*.parquet'}'"
     if not shards:
         holding = f", only {listed(others, 5)}" if others else ""

@@ -78,7 +78,7 @@ def test_encode(cli, key, monkeypatch):
         ("search i.shj narrow.npy", "narrow.npy must have shape (..., 32), got (200, 5)"),
         ("search narrow.npy i.shj", "not a file saved by sh_jax"),
         ("index missing.npy -o out.shj", "missing.npy: No such file"),
-        ("index . -o out.shj", "nan.npy and narrow.npy do not agree"),
+        ("index nan.npy narrow.npy -o out.shj", "nan.npy and narrow.npy do not agree"),
         ("index narrow.npy -o narrow.npy", "overwritten"),
         ("index narrow.npy -o no/out.shj", "no folder no"),
         ("index narrow.npy -o out.shj --matrix=toplitz", "Did you mean 'toeplitz'"),
@@ -140,3 +140,16 @@ def test_queries_with_their_columns_in_another_order(cli):
     cli("index", "t.csv", "-o", "i.shj")
     assert "\n0,1,0," in cli("search", "i.shj", "same.parquet")[1]
     assert "in another order" in cli("search", "i.shj", "sorted.csv")[2]
+
+
+@pytest.mark.parametrize("bits", [16, 20, 21])
+def test_codes_for_postgres(cli, key, bits):
+    pd.DataFrame({"id": ["=a\tb", "\\N"], "v": list(X[:2])}).to_parquet("t.parquet")
+    lines = cli("encode", "t.parquet", f"--bits={bits}", "--format=postgres")[1].splitlines()
+    ids, codes = zip(*(line.split("\t") for line in lines), strict=True)
+    digits = [
+        f"{int(code[1:], 16):0{4 * len(code) - 4}b}" if "x" in code else code for code in codes
+    ]
+    signs = np.asarray(sh.make_hasher(key, 32, bits).project(X[:2]) >= 0).astype(int)
+    assert ids == ("=a\\tb", "\\\\N")
+    assert digits == ["".join(map(str, row)) for row in signs]

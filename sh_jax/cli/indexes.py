@@ -1,0 +1,204 @@
+"""The commands that make or change a saved index: index, add, remove and merge."""
+
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from sh_jax import checks, storage
+from sh_jax.cli import saved, streams
+from sh_jax.data import ids as id_texts
+from sh_jax.data import readers
+from sh_jax.data.source import Chunk, Source, check_order
+from sh_jax.errors import InputError, listed, shortened
+from sh_jax.search.index import Index
+
+BUILDING_FLAGS = ("bits", "coding", "cells", "metric", "no_center", "matrix", "pipeline", "seed")
+
+
+def index(arguments: Namespace) -> None:
+    """Builds and saves an index."""
+    streams.check_outputs([arguments.output], [arguments.vectors, arguments.ids, arguments.like])
+    model = _model(arguments) if arguments.like else None
+    file = streams.open_vectors(arguments.vectors, arguments)
+    table = _read_with_distinct_ids(file, arguments)
+    if model is None:
+        ids = table.ids and streams.typed_ids(table.ids)
+        built = build(file, table.vectors, ids, arguments, arguments.bits, arguments.keep_vectors)
+    else:
+        built = _build_like(model, file, table)
+    storage.save(arguments.output, built)
+    print(f"Saved {built} as {arguments.output}", file=sys.stderr)
+
+
+def add(arguments: Namespace) -> None:
+    """Adds vectors to a saved index."""
+    arguments.index.stat()  # Before the long part.
+    file = streams.open_vectors(arguments.vectors, arguments)
+    table = _read_with_distinct_ids(file, arguments)
+    if arguments.upsert and table.ids is None:
+        raise InputError(
+            f"--upsert needs ids, and {file.path} has none; give --ids or --id_column."
+        )
+    with saved.replacing(arguments.index) as replacement:
+        changed = saved.load_index(arguments.index)
+        _check_fit(changed, file, table)
+        ids = table.ids and _ids_for(changed, table.ids)
+        count_before = len(changed)
+        with streams.naming(vectors=file.path):
+            if arguments.upsert:
+                new_ids = changed.upsert(table.vectors, ids)
+            else:
+                _refuse_taken(changed, ids or [], arguments.index)
+                new_ids = changed.add(table.vectors, ids)
+        replacement.save(changed)
+    added = len(changed) - count_before
+    numbered = "" if ids else f" with the ids {new_ids[0]} to {new_ids[-1]}"
+    replaced = f" and replaced {len(new_ids) - added:,}" if arguments.upsert else ""
+    _report(f"Added {added:,}{numbered}{replaced}", arguments.index, changed)
+
+
+def remove(arguments: Namespace) -> None:
+    """Removes vectors from a saved index."""
+    with saved.replacing(arguments.index) as replacement:
+        changed = saved.load_index(arguments.index)
+        texts = list(dict.fromkeys(readers.read_ids(arguments.ids, known=changed)))
+        ids = _ids_for(changed, texts)
+        absent = [id_ for id_ in ids if id_ not in changed]
+        if absent:
+            raise InputError(
+                f"{arguments.index} lacks {len(absent):,} of the ids in {arguments.ids} "
+                f"({listed(absent, 5)}), so nothing was removed."
+            )
+        changed.remove(ids)
+        replacement.save(changed)
+    _report(f"Removed {len(ids):,}", arguments.index, changed)
+
+
+def merge(arguments: Namespace) -> None:
+    """Joins indexes that code their vectors alike."""
+    output = arguments.output
+    streams.check_outputs([output], [])
+    if output.resolve() in [path.resolve() for path in arguments.indexes]:
+        with saved.replacing(output) as replacement:
+            merged = _merged(arguments.indexes)
+            replacement.save(merged)
+    else:
+        merged = _merged(arguments.indexes)
+        storage.save(output, merged)
+    print(f"Saved {merged} as {output}", file=sys.stderr)
+
+
+def build(
+    file: Source,
+    vectors: np.ndarray,
+    ids: streams.Ids | None,
+    arguments: Namespace,
+    bits: int | None,
+    keep_vectors: bool,
+) -> Index:
+    """A new index, as the `BUILDING_FLAGS` describe it."""
+    key, options = streams.drawing(arguments)
+    with streams.bar("indexing", len(vectors)) as bar, streams.naming(vectors=file.path):
+        built = Index.build(
+            key,
+            vectors,
+            bits,
+            ids=ids,
+            metric=arguments.metric or "cosine",
+            coding=arguments.coding or "sign",
+            cells=arguments.cells or 0,
+            center=not arguments.no_center,
+            keep_vectors=keep_vectors,
+            progress=lambda rows: bar.update(rows / 2),
+            **options,
+        )
+    if file.order:
+        built.metadata[streams.COLUMN_ORDER] = file.order
+    return built
+
+
+def _read_with_distinct_ids(file: Source, arguments: Namespace) -> Chunk:
+    table = streams.read_with_ids(file, arguments)
+    if table.ids and len(set(table.ids)) < len(table.ids):
+        id_, first_row, second_row = id_texts.first_repeat(table.ids) or ("", 0, 0)
+        raise InputError(
+            f"{arguments.ids or file.path}: the id {shortened(id_)!r} is given twice, in rows "
+            f"{first_row:,} and {second_row:,} (counting from 0). Remove one, or number the rows "
+            "with --first_id=0."
+        )
+    return table
+
+
+def _model(arguments: Namespace) -> Index:
+    streams.refuse_flags(arguments, BUILDING_FLAGS, "--like, whose index decides that")
+    model = saved.load_index(arguments.like)
+    if arguments.keep_vectors and model.kept_dtype is None:
+        raise InputError(
+            f"--keep_vectors cannot go with --like={arguments.like}, which keeps none."
+        )
+    return model
+
+
+def _build_like(model: Index, file: Source, table: Chunk) -> Index:
+    _check_fit(model, file, table)
+    if table.ids is None:
+        warnings.warn(
+            f"{file.path} has no ids, so its rows are numbered from 0. Indexes merge only if their "
+            "ids differ: give each shard its own by --first_id or --ids.",
+            stacklevel=2,
+        )
+    built = model.empty()
+    with streams.naming(vectors=file.path):
+        built.add(table.vectors, table.ids and _ids_for(model, table.ids))
+    return built
+
+
+def _check_fit(target: Index, file: Source, table: Chunk) -> None:
+    check_order(file, target.metadata.get(streams.COLUMN_ORDER), "the indexed file")
+    checks.as_vectors(str(file.path), table.vectors, target.dim)
+
+
+def _ids_for(target: Index, texts: list[str]) -> streams.Ids:
+    """Ids of the type that the index has: 7 is text in an index of text ids."""
+    if not len(target):
+        return streams.typed_ids(texts)
+    if target.ids.dtype == object:
+        return texts
+    text = next((text for text in texts if not streams.is_integer(text)), None)
+    if text is not None:
+        raise InputError(f"The index has integer ids, and {shortened(text)!r} is none.")
+    return streams.typed_ids(texts)
+
+
+def _refuse_taken(target: Index, ids: streams.Ids, path: Path) -> None:
+    known = set(target.ids.tolist()) if ids else set()
+    taken = [id_ for id_ in ids if id_ in known]
+    if taken:
+        raise InputError(
+            f"{path} already has {len(taken):,} of these ids ({listed(taken, 5)}), so nothing was "
+            "added. --upsert replaces their vectors."
+        )
+
+
+def _merged(paths: Sequence[Path]) -> Index:
+    merged = saved.load_index(paths[0])
+    for number, path in enumerate(paths[1:], 1):
+        shard = saved.load_index(path)
+        try:
+            merged.merge(shard)
+        except InputError as error:
+            cause = str(error).partition(". ")[0].removesuffix(".")
+            raise InputError(
+                f"{path} does not merge with {listed(paths[:number], 3)}: {cause}. Build every "
+                f"shard with --like={paths[0]}, and with ids of its own: --first_id, --ids or "
+                "--id_column."
+            ) from None
+    return merged
+
+
+def _report(action: str, path: Path, changed: Index) -> None:
+    print(f"{action}. {path} now has {len(changed):,} vectors.", file=sys.stderr)

@@ -1,0 +1,77 @@
+"""Opens saved indexes, and changes one in its place: whole or not at all, and one at a time."""
+
+import contextlib
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from sh_jax import files, storage
+from sh_jax.errors import InputError
+from sh_jax.search.index import Index
+from sh_jax.storage import container
+
+
+def is_saved(path: Path) -> bool:
+    """Whether it is meant as a saved hasher or index."""
+    if not path.is_file():
+        return False
+    with open(path, "rb") as stream:
+        return stream.read(len(container.MAGIC)) == container.MAGIC or path.suffix == ".shj"
+
+
+def load_index(path: Path) -> Index:
+    """The index, mapped from its file."""
+    item = storage.load(path, mmap=True)
+    if not isinstance(item, Index):
+        raise InputError(f"{path} is a hasher, not an index; make one with sh-jax index.")
+    return item
+
+
+class Replacement:
+    """The right to replace a saved index, which `replacing` gives."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._version = _version_of(path)
+
+    def save(self, index: Index) -> None:
+        """Puts the index in the file's place, unless that would undo another's change."""
+        target = self._path.resolve()
+        with tempfile.TemporaryDirectory(".tmp", f".{target.name[:64]}.", target.parent) as folder:
+            draft = Path(folder) / target.name
+            storage.save(draft, index)
+            with contextlib.suppress(OSError):  # Some mounted drives have no permissions.
+                shutil.copymode(target, draft)
+            # Python's `save` takes no lock, and a suspended process loses its own.
+            if _version_of(target) != self._version:
+                raise InputError(
+                    f"{self._path} was replaced while this command ran, so nothing was saved. "
+                    "Run it again."
+                )
+            draft.replace(target)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Replacement]:
+    """Waits until no other command changes this file. Load it inside the block."""
+    _version_of(path)  # An error should name the missing index, and not its lock.
+    target = path.resolve()
+    lock = files.lease(target.with_name(f".{target.name[:64]}.lock"))
+    try:
+        lock.acquire(timeout=1)
+    except filelock.Timeout:
+        print(f"Waiting for another command to finish with {path}.", file=sys.stderr)
+        lock.acquire()
+    try:
+        yield Replacement(path)
+    finally:
+        lock.release()
+
+
+def _version_of(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_ino, status.st_mtime_ns, status.st_size

@@ -1,0 +1,217 @@
+"""The commands that change, merge and look into a saved index."""
+
+import concurrent.futures
+import io
+import itertools
+import os
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+import sh_jax as sh
+from sh_jax.cli import saved
+from sh_jax.cli.main import main
+from tests.helpers import gaussian
+
+X = gaussian(300, 32)
+
+
+def save_table(name, ids, x):
+    pd.DataFrame({"id": ids, "v": list(x)}).to_parquet(name)
+
+
+@pytest.fixture
+def base(cli):
+    """base.shj holds rows 0 to 99, and a.npy, b.npy and c.npy a hundred rows each."""
+    for name, rows in zip("abc", np.split(X, 3), strict=True):
+        np.save(f"{name}.npy", rows)
+    assert cli("index", "a.npy", "-o", "base.shj", "--keep_vectors")[0] == 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"coding": "trellis", "bits": 64},
+        {"coding": "learned", "cells": 4, "metric": "l2"},
+        {"metric": "ip", "cells": "auto"},
+    ],
+)
+def test_codings_cells_and_metrics(cli, key, options):
+    np.save("x.npy", X)
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    assert cli("index", "x.npy", "-o", "i.shj", *flags)[0] == 0
+    index = sh.Index.build(key, X, **options)
+    table = pd.read_csv(io.StringIO(cli("search", "i.shj", "x.npy", "--probes=1")[1]))
+    np.testing.assert_array_equal(table["id"], index.search(X, probes=1).ids.ravel())
+    facts = f"coding: {index.coding}\ncells: {index.cells}\nprobes: {index.probes}\n"
+    assert facts in cli("info", "i.shj")[1]
+
+
+def test_threads(cli, base, monkeypatch):
+    monkeypatch.setattr(sh, "set_threads", (counts := []).append)
+    assert cli("search", "base.shj", "a.npy", "--threads=1")[0] == 0
+    assert counts == [1]
+
+
+def test_add_upsert_and_remove(cli, base, key):
+    os.chmod("base.shj", 0o640)
+    os.symlink("base.shj", "link.shj")
+    assert "ids 100 to 199" in cli("add", "link.shj", "b.npy")[2]
+    save_table("t.parquet", [5, 900], X[200:202])
+    assert "Added 1 and replaced 1" in cli("add", "base.shj", "t.parquet", "--upsert")[2]
+    Path("ids.txt").write_text("id\n7\n150\n7\n")
+    assert cli("remove", "base.shj", "--ids=ids.txt")[:2] == (0, "")
+
+    wanted = sh.Index.build(key, X[:100], keep_vectors=True)
+    wanted.add(X[100:200])
+    wanted.upsert(X[200:202], [5, 900])
+    wanted.remove([7, 150])
+    index = sh.load("base.shj")
+    np.testing.assert_array_equal(index.ids, wanted.ids)
+    np.testing.assert_array_equal(index.codes, wanted.codes)
+    np.testing.assert_array_equal(index.reconstruct([5]), X[200:201])
+    assert (os.stat("base.shj").st_mode & 0o777, os.path.islink("link.shj")) == (0o640, True)
+
+
+def test_ids_that_look_like_numbers_stay_text_in_an_index_of_text(cli):
+    save_table("first.parquet", ["a", "1"], X[:2])
+    save_table("more.parquet", ["2", "3"], X[2:4])
+    Path("ids.txt").write_text("1\n2\n")
+    cli("index", "first.parquet", "-o", "i.shj")
+    cli("index", "more.parquet", "-o", "like.shj", "--like=i.shj")
+    cli("add", "i.shj", "more.parquet")
+    cli("remove", "i.shj", "--ids=ids.txt")
+    assert (sh.load("i.shj").ids.tolist(), sh.load("like.shj").ids.tolist()) == (
+        ["a", "3"],
+        ["2", "3"],
+    )
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("add base.shj bad.npy", "bad.npy: row 70 is all zeros"),
+        ("add base.shj narrow.npy", "narrow.npy must have shape (..., 32)"),
+        ("add base.shj b.npy --first_id=99", "already has 1 of these ids (99)"),
+        ("add base.shj b.npy --upsert", "--upsert needs ids"),
+        ("add base.shj twice.parquet --upsert", "'8' is given twice, in rows 0 and 2"),
+        ("add base.shj text.parquet", "integer ids, and 'x' is none"),
+        ("add b.npy base.shj", "a saved hasher or index"),
+        ("add none.shj b.npy", "none.shj: No such file"),
+        ("remove base.shj --ids=ids.txt", "lacks 1 of the ids in ids.txt (100)"),
+        ("remove base.shj --ids=a.npy", "not one value a row"),
+        ("merge base.shj base.shj -o base.shj", "--first_id"),
+        ("merge base.shj other.shj -o out.shj", "other.shj does not merge with base.shj"),
+        (
+            "index b.npy --like=base.shj --metric=cosine -o out.shj",
+            "--metric cannot go with --like",
+        ),
+        ("index b.npy --like=other.shj --keep_vectors -o out.shj", "keeps none"),
+        ("index b.npy --like=base.shj -o base.shj", "overwritten"),
+        ("index ?.npy -o b.npy", "overwritten"),
+        ("index b.npy --cells=some -o out.shj", "a whole number or auto"),
+        ("search base.shj bad.npy", "bad.npy: row 70 is all zeros"),
+        ("encode bad.npy --hasher=base.shj", "bad.npy: row 70 is all zeros"),
+        ("duplicates a.npy", "one of the arguments --angle --similarity --distance"),
+        ("duplicates a.npy --angle=5", "--angle (in radians) must be"),
+        ("duplicates a.npy --similarity=99", "--similarity must be a number from -1 to 1"),
+        ("duplicates a.npy --metric=l2 --angle=1", "give --distance"),
+        ("duplicates base.shj --angle=1 --bits=8", "--bits cannot go with base.shj"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_changes_nothing(cli, base, monkeypatch, command, cause):
+    monkeypatch.setattr("sh_jax.limits.CHUNK_VALUES", 1000)
+    np.save("bad.npy", X[:100] * (np.arange(100) != 70)[:, None])
+    np.save("narrow.npy", X[:, :5])
+    save_table("twice.parquet", [8, 9, 8], X[:3])
+    save_table("text.parquet", ["500", "x"], X[:2])
+    Path("ids.txt").write_text("3\n100\n")
+    cli("index", "b.npy", "-o", "other.shj", "--first_id=100")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, out, err = cli(*command.split())
+    assert status in (1, 2)
+    assert (out, err.count("\n")) == ("", 1)
+    assert cause in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_changes_at_once_lose_nothing(cli, base):
+    Path("ids.txt").write_text("3\n")
+    cli("index", "c.npy", "--like=base.shj", "--first_id=9000", "-o", "c.shj")
+    commands = [["add", "base.shj", "b.npy", f"--first_id={1000 * n}"] for n in range(1, 5)]
+    commands += [
+        ["remove", "base.shj", "--ids=ids.txt"],
+        ["merge", "base.shj", "c.shj", "-o", "base.shj"],
+    ]
+    with concurrent.futures.ThreadPoolExecutor(len(commands)) as pool:
+        assert list(pool.map(main, commands)) == [0] * len(commands)
+    wanted = {first + row for first in (0, 1000, 2000, 3000, 4000, 9000) for row in range(100)}
+    assert set(sh.load("base.shj").ids.tolist()) == wanted - {3}
+
+
+def test_a_change_by_one_who_took_no_lock_is_not_undone(base, key):
+    with saved.replacing(Path("base.shj")) as replacement:
+        index = saved.load_index(Path("base.shj"))
+        sh.save("base.shj", sh.Index.build(key, X))
+        with pytest.raises(sh.InputError, match="replaced while this command ran"):
+            replacement.save(index)
+    assert len(sh.load("base.shj")) == 300
+
+
+@pytest.mark.parametrize("flags", [[], ["--coding=learned", "--cells=4", "--keep_vectors"]])
+def test_merged_shards_are_the_index_that_one_host_would_make(cli, base, flags):
+    cli("index", "a.npy", "-o", "a.shj", *flags)
+    assert "numbered from 0" in cli("index", "b.npy", "--like=a.shj", "-o", "b.shj")[2]
+    assert "--first_id" in cli("merge", "a.shj", "b.shj", "-o", "all.shj")[2]
+    for name, first in (("b", 100), ("c", 200)):
+        cli("index", f"{name}.npy", "--like=a.shj", f"--first_id={first}", "-o", f"{name}.shj")
+    assert cli("merge", "a.shj", "b.shj", "c.shj", "-o", "all.shj")[0] == 0
+    assert cli("add", "a.shj", "b.npy", "c.npy")[0] == 0
+    assert cli("search", "all.shj", "c.npy") == cli("search", "a.shj", "c.npy")
+    assert sh.load("all.shj").ids.tolist() == list(range(300))
+
+
+@pytest.mark.parametrize(
+    "radius", ["--angle=0.1", f"--similarity={np.cos(0.1)}", f"--distance={1 - np.cos(0.1)}"]
+)
+def test_duplicates_are_the_groups_that_exact_angles_give(cli, radius):
+    near = X[:40] + np.linspace(0, 0.2, 40)[:, None] * gaussian(40, 32, seed=1)
+    x = np.vstack([X, near, 3 * X[:5]])
+    ids = [f"doc {row}" for row in range(len(x))]
+    save_table("t.parquet", ids, x)
+    unit = x / np.linalg.norm(x, axis=1, keepdims=True)
+    graph = nx.from_edgelist(np.argwhere(np.triu(unit @ unit.T >= np.cos(0.1), 1)).tolist())
+    wanted = [
+        [ids[row] for row in rows] for rows in sorted(map(sorted, nx.connected_components(graph)))
+    ]
+    assert 10 < len(wanted) < 30
+
+    cli("index", "t.parquet", "-o", "i.shj", "--keep_vectors")
+    for name in ("t.parquet", "i.shj"):
+        table = pd.read_csv(io.StringIO(cli("duplicates", name, radius)[1]))
+        assert table.groupby("group")["id"].agg(list).tolist() == wanted
+
+
+@pytest.mark.parametrize("radius", ["--angle=0", "--similarity=1"])
+def test_exact_copies_with_one_id(cli, radius):
+    save_table("t.parquet", [*range(300), 7, 400], np.vstack([X, X[7:9]]))
+    assert cli("duplicates", "t.parquet", radius)[1] == "group,id\n0,7\n0,7\n1,8\n1,400\n"
+
+
+def test_what_duplicates_writes_can_be_removed(cli):
+    np.save("x.npy", np.vstack([X, X[:2]]))
+    cli("index", "x.npy", "-o", "i.shj")
+    status, _, err = cli("duplicates", "i.shj", "--angle=0.01", "-o", "groups.csv")
+    assert (status, "estimates" in err) == (0, True)
+    assert "Removed 4." in cli("remove", "i.shj", "--ids=groups.csv")[2]
+
+
+def test_many_shards_do_not_repeat_a_warning(cli):
+    for number, rows in zip(itertools.count(), np.split(X, 10)):
+        np.savez(f"part-{number}.npz", x=rows, url=np.arange(30))
+    status, out, err = cli("info", ".")
+    assert (status, "vectors: 300" in out, err.count("leaving out")) == (0, True, 3)
