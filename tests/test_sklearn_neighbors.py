@@ -25,6 +25,11 @@ X, QUERIES = gaussian(300, 20), gaussian(25, 20, seed=1)
 DIGITS, LABELS = load_digits(return_X_y=True)
 
 
+@pytest.fixture(autouse=True)
+def index_few_samples(monkeypatch):
+    monkeypatch.setattr(neighbors, "_FEWEST_SAMPLES", 0)
+
+
 def assert_same_graph(ours, theirs):
     assert (type(ours), ours.shape, ours.dtype) == (type(theirs), theirs.shape, np.float64)
     np.testing.assert_array_equal(ours.indptr, theirs.indptr)
@@ -69,6 +74,18 @@ def test_what_an_index_cannot_serve_is_searched_exactly(samples, options):
     theirs = KNeighborsTransformer(**options)
     assert_same_graph(ours.fit_transform(samples), theirs.fit_transform(samples))
     assert ours.index_ is None
+
+
+def test_many_samples_are_indexed_and_few_only_if_asked(monkeypatch):
+    monkeypatch.undo()
+    assert NeighborsTransformer().fit(X).index_ is None
+    assert NeighborsTransformer(coding="sign").fit(X).index_.coding == "sign"
+    samples = gaussian(4096, 16)
+    ours = NeighborsTransformer().fit(samples)
+    found = ours.kneighbors(samples[:200], return_distance=False)
+    true = np.argsort(cdist(samples[:200], samples))[:, :5]
+    assert ours.index_.cells > 0
+    assert (found[:, :, None] == true[:, None]).any(axis=2).mean() > 0.97
 
 
 def test_a_query_of_zeros_is_at_a_cosine_distance_of_one():

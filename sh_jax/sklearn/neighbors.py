@@ -20,6 +20,8 @@ from sh_jax.sklearn.inputs import Checked, MatrixLike, Seed, Sparse, dense_block
 _METRICS = {"euclidean": "l2", "l2": "l2", "sqeuclidean": "l2", "cosine": "cosine"}
 # Up to here scikit-learn searches with a tree, which is both exact and fast.
 _MOST_TREE_FEATURES = 15
+# Below this a brute-force search is over before an index is built.
+_FEWEST_SAMPLES = 4096
 _FEWEST_BITS = 256
 _EXTRA_RESCORED = 30
 
@@ -31,7 +33,8 @@ class NeighborsTransformer(KNeighborsTransformer):
     graph is a true one, to float32 precision.
 
     The index serves dense data of over 15 features, under a Euclidean or the cosine metric, with
-    `algorithm="auto"`. Anything else is searched exactly, by the parent class.
+    `algorithm="auto"`, from 4096 samples on or if one of its options is set. Anything else is
+    searched exactly, by the parent class.
 
     Args:
         mode, n_neighbors, algorithm, leaf_size, metric, p, metric_params, n_jobs: as for
@@ -39,7 +42,7 @@ class NeighborsTransformer(KNeighborsTransformer):
         bits: the size of a code; by default the number of features, and at least 256.
         coding: as for `Index.build`; by default "learned" where it can be, else "trellis".
         cells: as for `Index.build`.
-        probes: as for `Index.search`.
+        probes: as for `Index.search`; by default twice the number that the index measured.
         rescore: how many candidates are ranked by their true distance; by default twice the
             neighbours, and 30 more.
         random_state: None, an integer or a RandomState. The default gives the same graph each time.
@@ -130,11 +133,14 @@ class NeighborsTransformer(KNeighborsTransformer):
         return (found.distances, found.ids) if return_distance else found.ids
 
     def _index_applies(self) -> bool:
+        options = (self.bits, self.coding, self.probes, self.rescore)
+        is_asked_for = self.cells != "auto" or any(option is not None for option in options)
         return (
             self.algorithm == "auto"
             and self.effective_metric_ in _METRICS
             and self.effective_metric_params_.get("w") is None
             and self.n_features_in_ > _MOST_TREE_FEATURES
+            and (self.n_samples_fit_ >= _FEWEST_SAMPLES or is_asked_for)
         )
 
     def _build_index(self, samples: np.ndarray) -> Index | None:
@@ -154,13 +160,14 @@ class NeighborsTransformer(KNeighborsTransformer):
     def _search(self, index: Index, queries: Checked, count: int) -> Neighbors:
         rescore = 2 * count + _EXTRA_RESCORED if self.rescore is None else self.rescore
         shortlist = max(count, checks.as_int("rescore", rescore))
+        probes = max(1, 2 * index.probes) if self.probes is None else self.probes
         # In scikit-learn a row of zeros is at a cosine distance of 1 from all, so any rows will do.
         distances = np.ones((queries.shape[0], count))
         rows = np.tile(np.arange(count), (queries.shape[0], 1))
         first = 0
         for block in dense_blocks(queries):
             asked = block.any(axis=1) if index.metric == "cosine" else np.full(len(block), True)
-            found = index.search(block[asked], count, rescore=shortlist, probes=self.probes)
+            found = index.search(block[asked], count, rescore=shortlist, probes=probes)
             places = first + np.flatnonzero(asked)
             distances[places] = found.distances
             rows[places] = found.ids
