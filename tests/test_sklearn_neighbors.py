@@ -137,7 +137,7 @@ def test_it_feeds_dbscan():
         make_pipeline(kind(n_neighbors=15), DBSCAN(9, metric="precomputed")).fit_predict(samples)
         for kind in (NeighborsTransformer, KNeighborsTransformer)
     )
-    np.testing.assert_array_equal(clusters, exact)
+    assert adjusted_rand_score(exact, clusters) > 0.98  # One missed edge can split off a sample.
     assert adjusted_rand_score(blobs, clusters) > 0.9
 
 

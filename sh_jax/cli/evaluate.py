@@ -74,7 +74,8 @@ def evaluate(arguments: Namespace) -> None:
         if arguments.output:
             streams.write_rows(stream, "csv", TableRow._fields, table)
         else:
-            stream.write(f"{tabulate(table, TableRow._fields, floatfmt='.3f')}\n".encode())
+            text = tabulate(table, TableRow._fields, floatfmt=".3f", missingval="-")
+            stream.write(f"{text}\n".encode())
     sys.stdout.flush()  # So that the command comes last where both streams go to one place.
     print(*_advice(results, vectors.shape, shortlist, arguments), sep="\n", file=sys.stderr)
 
@@ -199,8 +200,9 @@ def _plot(results: Sequence[Recall], top: int, shortlist: int) -> Figure:
     axes = figure.subplots()
     signs = _of_coding(results, "sign")
     bits = [result.bits for result in signs]
-    hamming = np.array([result.hamming for result in signs])
-    axes.plot(bits, hamming, "o:", color="C0", label="sign, Hamming")
+    hamming = [result.hamming for result in signs if result.hamming is not None]
+    if hamming:
+        axes.plot(bits, hamming, "o:", color="C0", label="sign, Hamming")
     for number, coding in enumerate(CODINGS):
         colour = f"C{number}"
         from_codes = [result.from_codes for result in _of_coding(results, coding)]

@@ -32,7 +32,7 @@ class Recall(NamedTuple):
     bytes_per_vector: int
     from_codes: float
     rescored: float
-    hamming: float | None  # Only sign codes have Hamming scoring.
+    hamming: float | None  # Only for sign codes, and not for the inner product.
 
 
 class GroundTruth:
@@ -171,7 +171,7 @@ def evaluate(
             )
             index.remove(np.intersect1d(rows, held_out))
             hamming = None
-            if coding == "sign":
+            if coding == "sign" and metric != "ip":
                 hamming = truth.recall(index.search(queries, top, scoring="hamming").ids)
             from_codes = truth.recall(index.search(queries, top).ids)
             rescored = truth.recall(index.search(queries, top, rescore=rescore).ids)

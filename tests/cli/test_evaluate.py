@@ -49,6 +49,9 @@ def test_each_column_is_the_recall_of_its_index(cli, key, tmp_path, metric):
         "trellis": {"trellis": {}, "trellis_rescored": {"rescore": 40}},
         "learned": {"learned": {}, "learned_rescored": {"rescore": 40}},
     }
+    if metric == "ip":  # Hamming distance tells only angles.
+        del ways["sign"]["hamming"]
+        assert table["hamming"].isna().all()
     truth = true_rows(QUERIES, X, metric)
     for coding, columns in ways.items():
         index = sh.Index.build(key, X, 32, metric=metric, coding=coding, keep_vectors=True)
