@@ -30,11 +30,17 @@ def native_available() -> bool:
 
     False if `SH_JAX_NATIVE=0`, or, after one warning, if they cannot be built.
     """
-    if os.environ.get("SH_JAX_NATIVE", "1").lower() in _OFF:
+    if _may_be_set() and os.environ.get("SH_JAX_NATIVE", "1").lower() in _OFF:
         return False
     if not _loaded:
         _load_once()
     return _library is not None
+
+
+def _may_be_set() -> bool:
+    """A miss in `os.environ` raises and catches two exceptions, which a lone vector would feel."""
+    encoded = getattr(os.environ, "_data", None)
+    return encoded is None or b"SH_JAX_NATIVE" in encoded or "SH_JAX_NATIVE" in encoded
 
 
 def library() -> ctypes.CDLL:

@@ -19,6 +19,7 @@ from sh_jax.kernels import dispatch
 
 ALIGNMENT = 64
 _WORTH_LENDING = 1 << 18  # Bytes. Each alignment compiles a program of its own.
+_WORTH_ALIGNING = 1 << 13
 STATIC = {"static": True}  # Marks a dataclass field as part of a pytree's structure, not a leaf.
 
 
@@ -77,8 +78,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Room for a result that JAX can share as it is."""
+    """Room for a result that JAX can share as it is, unless a copy costs less than aligning."""
     size = math.prod(shape) * dtype.itemsize
+    if size <= _WORTH_ALIGNING:
+        return np.empty(shape, dtype)
     return _aligned_view(np.empty(size + ALIGNMENT, np.uint8), shape, dtype)
 
 

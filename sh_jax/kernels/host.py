@@ -48,6 +48,8 @@ def map_vectors(
     apply = projection.encode if signs_only else projection.project
     if x.dtype == _FLOAT32 and x.flags.c_contiguous and x.flags.aligned:
         return to_jax(apply(x))
+    if x.size <= limits.CHUNK_VALUES:
+        return to_jax(apply(to_float32(x, signs_only)))
     return to_jax(_map_blocks(apply, x, signs_only, limits.chunk_rows(projection.dim)))
 
 

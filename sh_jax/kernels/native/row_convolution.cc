@@ -48,9 +48,8 @@ void load_block(const Fourier& fourier, const float* x, const float* signs, int6
                 F32* row, Magnitudes& seen) {
   const int64_t whole = length / kLanes, rest = length % kLanes;
   Magnitudes local = seen;  // A copy, which the stores cannot alias.
-  F32 last = {};
-  if (rest)
-    last = load_partial(x + whole * kLanes, rest) * load_partial(signs + whole * kLanes, rest);
+  const F32 last = load_first<F32>(x + whole * kLanes, 4 * rest) *
+                   load_first<F32>(signs + whole * kLanes, 4 * rest);
   local.see(last);
   const auto source = [&](int64_t j) __attribute__((always_inline)) {
     if (j >= whole) return j == whole ? last : F32{};
