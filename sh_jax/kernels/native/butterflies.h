@@ -65,6 +65,25 @@ SH_INLINE void join(Complex* z, const Factor* w) {
 
 enum class Direction { kSplit, kJoin };
 
+// A split in two by w[0], and then of its halves in four by w[1...3] and w[4...6]; or the reverse.
+template <Direction Way>
+SH_INLINE void two_then_four(Complex* z, const Twiddle* w) {
+  if (Way == Direction::kJoin) {
+    join<4>(z, w + 1);
+    join<4>(z + 4, w + 4);
+  }
+  SH_UNROLL for (int i = 0; i < 4; ++i) {
+    Complex pair[2] = {z[i], z[i + 4]};
+    Way == Direction::kSplit ? split<2>(pair, w) : join<2>(pair, w);
+    z[i] = pair[0];
+    z[i + 4] = pair[1];
+  }
+  if (Way == Direction::kSplit) {
+    split<4>(z, w + 1);
+    split<4>(z + 4, w + 4);
+  }
+}
+
 // Splits or joins a complex polynomial in memory, whose parts are `part` vectors long.
 template <Direction Way, int Radix>
 SH_INLINE void complex_pass(F32* re, F32* im, int64_t part, const Twiddle* twiddles) {
@@ -73,7 +92,11 @@ SH_INLINE void complex_pass(F32* re, F32* im, int64_t part, const Twiddle* twidd
   for (int64_t j = 0; j < part; ++j) {
     Complex z[Radix];
     SH_UNROLL for (int i = 0; i < Radix; ++i) z[i] = {re[j + i * part], im[j + i * part]};
-    Way == Direction::kSplit ? split<Radix>(z, w) : join<Radix>(z, w);
+    if constexpr (Radix == 8) {
+      two_then_four<Way>(z, w);
+    } else {
+      Way == Direction::kSplit ? split<Radix>(z, w) : join<Radix>(z, w);
+    }
     SH_UNROLL for (int i = 0; i < Radix; ++i) {
       re[j + i * part] = z[i].re;
       im[j + i * part] = z[i].im;

@@ -84,14 +84,23 @@ void Fourier::plan_real(int64_t vectors) {
 
 void Fourier::plan_complex(int64_t re, int64_t im, int64_t vectors, double turns) {
   if (vectors == kLeafVectors) return plan_leaf(re, im, turns, 2);
-  // Any split in two comes first, where it is one long pass and not many short ones.
-  const int radix = __builtin_ctzll(vectors / kLeafVectors) % 2 ? 2 : 4;
+  const int levels = __builtin_ctzll(vectors / kLeafVectors);
+  // Three levels in one pass save a sweep over memory, where the registers can hold them.
+  const bool three_levels = kRegisters >= 32 && (levels == 3 || levels == 6);
+  const int radix = three_levels ? 8 : levels == 1 ? 2 : 4;
   const int64_t part = vectors / radix;
   Pass pass{false, radix, re, im, part, {}};
-  set_twiddles(pass.twiddles, radix, turns);
+  if (radix == 8) {
+    set_twiddles(pass.twiddles, 2, turns);
+    set_twiddles(pass.twiddles + 1, 4, turns / 2);
+    set_twiddles(pass.twiddles + 4, 4, (turns + 1) / 2);
+  } else {
+    set_twiddles(pass.twiddles, radix, turns);
+  }
   passes_.push_back(pass);
   for (int i = 0; i < radix; ++i) {
-    plan_complex(re + i * part, im + i * part, part, (turns + i) / radix);
+    const int root_index = radix == 8 ? i / 4 + i % 4 * 2 : i;
+    plan_complex(re + i * part, im + i * part, part, (turns + root_index) / radix);
   }
 }
 
@@ -107,6 +116,8 @@ SH_INLINE void Fourier::run(const Pass& pass, F32* x) {
   if (pass.real) {
     run_real<Way>(
         pass, [x](int64_t j) { return x[j]; }, x);
+  } else if (pass.radix == 8) {
+    complex_pass<Way, 8>(x + pass.re, x + pass.im, pass.part, pass.twiddles);
   } else if (pass.radix == 4) {
     complex_pass<Way, 4>(x + pass.re, x + pass.im, pass.part, pass.twiddles);
   } else {

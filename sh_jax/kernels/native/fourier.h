@@ -127,7 +127,7 @@ class Fourier {
     bool real;
     int radix;
     int64_t re, im, part;  // In vectors.
-    Twiddle twiddles[3];
+    Twiddle twiddles[7];
   };
 
   // Each plans the splitting of one factor. Its root lies `turns` of the way round the unit circle.
