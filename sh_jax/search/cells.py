@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,13 @@ _ROUNDS = 8
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cells(Immutable):
-    """(cells, dim) float32 centres."""
+    """The centres, and for each a handicap that makes queries visit it later.
 
-    centres: np.ndarray
+    The points of a wide cell lie farther from a query than its centre suggests.
+    """
+
+    centres: np.ndarray  # (cells, dim) float32
+    handicaps: np.ndarray | None = None  # (cells,) float32, added to a centre's score.
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -37,27 +42,42 @@ class Cells(Immutable):
         return cells
 
     def scores(self, targets: np.ndarray, metric: str) -> np.ndarray:
-        """(count, cells): the score of every centre, less the target's squared norm."""
+        """(count, cells): every centre's score and handicap, less the target's squared norm."""
         return self._comparison(metric).apply(targets)
 
     def choose(self, targets: np.ndarray, metric: str, probes: int) -> Ranking:
-        """The cells to visit, best first, with their `scores`."""
-        return lowest(self.scores(targets, metric), probes)
+        """The cells to visit, best first, with their `scores` less the handicaps."""
+        scores, cells = lowest(self.scores(targets, metric), probes)
+        return Ranking(scores if self.handicaps is None else scores - self.handicaps[cells], cells)
 
     def prepare(self, metric: str) -> None:
         """Lays the centres out now, so that forked workers share one copy."""
         self._comparison(metric).prepare()
 
     def _comparison(self, metric: str) -> DenseMap:
-        return self._by_product if metric == "ip" else self._by_distance
+        if metric == "ip":
+            return self._by_product
+        return self._by_distance if self.handicaps is None else self._with_handicaps
 
     @lazy
     def _by_distance(self) -> DenseMap:
         return DenseMap(-2 * self.centres, squared_norms(self.centres))
 
     @lazy
+    def _with_handicaps(self) -> DenseMap:
+        return DenseMap(self._by_distance.rows, squared_norms(self.centres) + self.handicaps)
+
+    @lazy
     def _by_product(self) -> DenseMap:
-        return DenseMap(-self.centres)
+        return DenseMap(-self.centres, self.handicaps)
+
+
+class Clustering(NamedTuple):
+    """Cells without handicaps, and what they held of the points that they were fitted to."""
+
+    cells: Cells
+    sizes: np.ndarray  # (cells,)
+    spreads: np.ndarray  # (cells,) float32: the mean squared distance from the centre.
 
 
 def automatic_count(rows: int) -> int:
@@ -71,7 +91,7 @@ def sample_size(count: int, dim: int) -> int:
     return min(_SAMPLE_ROWS_PER_CELL * count, affordable)
 
 
-def fit_cells(points: np.ndarray, count: int, random: np.random.Generator) -> Cells:
+def fit_cells(points: np.ndarray, count: int, random: np.random.Generator) -> Clustering:
     """k-means by Lloyd's algorithm, on at least `count` (rows, dim) float32 points."""
     from scipy import sparse  # Importing sh_jax loads JAX and NumPy only.
 
@@ -81,8 +101,10 @@ def fit_cells(points: np.ndarray, count: int, random: np.random.Generator) -> Ce
         cells = Cells(centres).assign(points)
         sizes = np.bincount(cells, minlength=count)
         shares = (1 / sizes[cells]).astype(np.float32)
-        centres = sparse.csr_array((shares, (cells, rows)), (count, len(points))) @ points
+        averaging = sparse.csr_array((shares, (cells, rows)), (count, len(points)))
+        centres = averaging @ points
         # An empty cell starts again from a random point, which most likely splits a large cell.
         empty = sizes == 0
         centres[empty] = points[random.choice(len(points), int(empty.sum()), replace=False)]
-    return Cells(centres)
+    spreads = np.maximum(averaging @ squared_norms(points) - squared_norms(centres), 0)
+    return Clustering(Cells(centres), sizes, spreads)

@@ -1,15 +1,27 @@
 """Measures how many cells a query must visit, with rows of the data standing in for queries."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sh_jax.kernels.index.dense import DenseMap, lowest
 from sh_jax.kernels.index.queries import Ranking
-from sh_jax.search.cells import Cells
+from sh_jax.search.cells import Cells, Clustering
 from sh_jax.search.space import Space, blocks
 
 _MOST_HELD_OUT = 400
 _NEIGHBOURS = 10
 _LOSS = 0.02  # The share of true neighbours that may lie in cells that are not visited.
+# The handicaps to try besides none. A cell's average point is its whole spread farther off than its
+# centre, but its nearest points are less so.
+_SPREAD_SHARES = (0.5, 1.0)
+
+
+class Probing(NamedTuple):
+    """Cells with their handicaps, and how many of them a query should visit."""
+
+    cells: Cells
+    probes: int
 
 
 def held_out_count(rows: int) -> int:
@@ -17,19 +29,29 @@ def held_out_count(rows: int) -> int:
     return min(_MOST_HELD_OUT, rows // 8)
 
 
-def measure_probes(space: Space, cells: Cells, vectors: np.ndarray, held_out: np.ndarray) -> int:
-    """The fewest probes at which the held-out rows reach nearly all of their true neighbours."""
+def measure_probing(
+    space: Space, clustering: Clustering, vectors: np.ndarray, held_out: np.ndarray
+) -> Probing:
+    """The way to reach nearly all true neighbours of the held-out rows that scans the least."""
+    centres = clustering.cells.centres
     if not len(held_out):
-        return len(cells)
+        return Probing(Cells(centres), len(centres))
     targets = space.to_targets(vectors[held_out]).points
     neighbours = _true_neighbours(space, vectors, targets, held_out)
-    cell_scores = cells.scores(targets, space.metric)
-    needed = []
-    for column in neighbours.T:
-        homes = cells.assign(space.to_points("vectors", vectors[column]).values)
-        home_scores = np.take_along_axis(cell_scores, homes[:, None], axis=1)
-        needed.append((cell_scores <= home_scores).sum(axis=1))
-    return int(np.quantile(needed, 1 - _LOSS, method="higher"))
+    homes = np.empty(neighbours.shape, np.int32)
+    for rank, rows in enumerate(neighbours.T):
+        homes[:, rank] = clustering.cells.assign(space.to_points("vectors", vectors[rows]).values)
+
+    choices = [Cells(centres)]
+    if space.metric != "ip":
+        choices += [Cells(centres, share * clustering.spreads) for share in _SPREAD_SHARES]
+    costs = {}
+    for cells in choices:
+        order = np.argsort(cells.scores(targets, space.metric), axis=1, kind="stable")
+        needed = 1 + np.take_along_axis(np.argsort(order, axis=1), homes, axis=1)
+        probes = int(np.quantile(needed, 1 - _LOSS, method="higher"))
+        costs[Probing(cells, probes)] = clustering.sizes[order[:, :probes]].sum()
+    return min(costs, key=costs.__getitem__)
 
 
 def _true_neighbours(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ WIDENING = 4  # The factor by which a list, or the number of probes, grows when 
 
 _MOST_QUERIES = 2048
 _MOST_WIDENINGS = 3
-_SAFE_SHARE = 0.75  # Of a scan's list. A query whose best all came from there has been served.
+_TOLERATED = 0.05  # The share of a query's best that may be expected in the second half of a list.
 
 
 class Hits(NamedTuple):
@@ -150,18 +151,18 @@ class Search:
     ) -> Ranking:
         """The best slots by whole codes, among the `depth` best by the leading bits.
 
-        If one of a query's best stood near the end of that list, others may lie beyond it. That
-        query is scanned again to a greater depth.
+        If rows like those at the end of that list could well be among a query's best, others lie
+        beyond it. That query is scanned again to a greater depth.
         """
         depth = min(depth, self.candidates)
-        slots = self.scan(queries, depth).labels
-        scores, places = refine(self.row_set, queries, slots, length)
-        best = Ranking(scores, slots[np.arange(len(slots))[:, None], places])
-        # An empty place is -1, and a list that has one ends in one, so its slot is -1 as well.
+        shortlists = self.scan(queries, depth).labels
+        best, tail_means, tail_deviations = refine(self.row_set, queries, shortlists, length)
         if depth == self.candidates or not widenings:
             return best
-        deepest = places[:, :sure_of].max(axis=1)
-        doubtful = np.flatnonzero((deepest >= _SAFE_SHARE * depth) & (slots[:, -1] >= 0))
+        # With Gaussian scores, the half list would hold too many that beat the last of the best.
+        reach = NormalDist().inv_cdf(_TOLERATED * sure_of / (depth / 2))
+        in_doubt = tail_means + reach * tail_deviations < best.scores[:, sure_of - 1]
+        doubtful = in_doubt.nonzero()[0]
         for batch in batches(len(doubtful), WIDENING * depth):
             some = doubtful[batch]
             again = self._scan_and_refine(

@@ -119,7 +119,7 @@ def _untrained_coding(recipe: Recipe, dim: int, bits: int) -> Coding:
 
 def _fit_cells(
     space: Space, vectors: np.ndarray, count: int, random: np.random.Generator
-) -> tuple[Cells, int]:
+) -> probe_fitting.Probing:
     """The cells, and how many of them a query should visit."""
     held_out = probe_fitting.held_out_count(len(vectors))
     wanted = held_out + cell_fitting.sample_size(count, vectors.shape[1])
@@ -129,8 +129,8 @@ def _fit_cells(
     for points in _residuals(space, None, vectors, rows[held_out:]):
         sample[start : start + len(points)] = points
         start += len(points)
-    cells = cell_fitting.fit_cells(sample, count, random)
-    return cells, probe_fitting.measure_probes(space, cells, vectors, rows[:held_out])
+    clustering = cell_fitting.fit_cells(sample, count, random)
+    return probe_fitting.measure_probing(space, clustering, vectors, rows[:held_out])
 
 
 def _residuals(

@@ -58,6 +58,8 @@ def describe_scheme(scheme: Scheme) -> tuple[Fields, Fields]:
     if scheme.cells is not None:
         fields["probes"] = scheme.probes
         arrays["cell_centres"] = scheme.cells.centres
+        if scheme.cells.handicaps is not None:
+            arrays["cell_handicaps"] = scheme.cells.handicaps
     return fields, arrays
 
 
@@ -75,9 +77,12 @@ def restore_scheme(fields: Fields, arrays: Arrays) -> Scheme:
     if "cell_centres" not in arrays:
         return Scheme(space, coding).prepare()
     count = checks.as_int("the number of cells", len(arrays["cell_centres"]))
-    cells = Cells(checked_array(arrays, "cell_centres", (count, dim), np.float32).copy())
+    centres = checked_array(arrays, "cell_centres", (count, dim), np.float32).copy()
+    handicaps = None
+    if "cell_handicaps" in arrays:
+        handicaps = checked_array(arrays, "cell_handicaps", (count,), np.float32).copy()
     probes = checks.as_int("probes", fields["probes"], high=count)
-    return Scheme(space, coding, cells, probes).prepare()
+    return Scheme(space, coding, Cells(centres, handicaps), probes).prepare()
 
 
 def _restore_coding(fields: Fields, arrays: Arrays, dim: int) -> Coding:

@@ -70,7 +70,9 @@ Refinement = _struct(
     shortlist=_INTEGER,
     top=_INTEGER,
     scores=_ADDRESS,
-    places=_ADDRESS,
+    slots=_ADDRESS,
+    tail_means=_ADDRESS,
+    tail_deviations=_ADDRESS,
 )
 Vectors = _struct("Vectors", data=_ADDRESS, row_bytes=_INTEGER, number=_INTEGER)
 Space = _struct(

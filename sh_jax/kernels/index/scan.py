@@ -1,5 +1,7 @@
 """The two passes over codes: a scan of their leading bits, and the refining of its shortlist."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jax.sharding import Mesh
 
@@ -9,6 +11,14 @@ from sh_jax.kernels.index import device_scan, native
 from sh_jax.kernels.index.dense import lowest
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet
+
+
+class Refined(NamedTuple):
+    """The best slots of each shortlist, and how the second half of the shortlist scored."""
+
+    best: Ranking
+    tail_means: np.ndarray  # (queries,) float32; infinite for a shortlist that is not full.
+    tail_deviations: np.ndarray  # (queries,) float32
 
 
 def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None = None) -> Ranking:
@@ -28,14 +38,14 @@ def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None = None) -> 
     return found
 
 
-def refine(rows: RowSet, queries: Queries, shortlists: np.ndarray, top: int) -> Ranking:
-    """The best of (queries, shortlist) slots from a scan, by whole codes and float weights.
-
-    The labels of the result are places in the shortlists.
-    """
+def refine(rows: RowSet, queries: Queries, shortlists: np.ndarray, top: int) -> Refined:
+    """The best of (queries, shortlist) slots from a scan, by whole codes and float weights."""
     if not dispatch.use_native():
-        return lowest(_whole_scores(rows, queries, shortlists), top)
-    found = Ranking.allocate(len(shortlists), top)
+        return _refine_in_numpy(rows, queries, shortlists, top)
+    count = len(shortlists)
+    found = Refined(
+        Ranking.allocate(count, top), np.empty(count, np.float32), np.empty(count, np.float32)
+    )
     problem = native.Refinement(
         segments=rows.struct,
         planes=rows.code_format.whole.struct,
@@ -45,11 +55,23 @@ def refine(rows: RowSet, queries: Queries, shortlists: np.ndarray, top: int) -> 
         shortlists=native.address(shortlists, np.int32),
         shortlist=shortlists.shape[1],
         top=top,
-        scores=native.address(found.scores, np.float32),
-        places=native.address(found.labels, np.int32),
+        scores=native.address(found.best.scores, np.float32),
+        slots=native.address(found.best.labels, np.int32),
+        tail_means=native.address(found.tail_means, np.float32),
+        tail_deviations=native.address(found.tail_deviations, np.float32),
     )
     native.run("refine", problem)
     return found
+
+
+def _refine_in_numpy(rows: RowSet, queries: Queries, shortlists: np.ndarray, top: int) -> Refined:
+    scores = _whole_scores(rows, queries, shortlists)
+    best_scores, places = lowest(scores, top)
+    slots = np.where(places < 0, places, np.take_along_axis(shortlists, places, axis=1))
+    is_full = shortlists[:, -1] >= 0
+    tails = np.where(is_full[:, None], scores[:, scores.shape[1] // 2 :], np.float64(0))
+    means = np.where(is_full, tails.mean(axis=1), np.inf).astype(np.float32)
+    return Refined(Ranking(best_scores, slots), means, tails.std(axis=1).astype(np.float32))
 
 
 def _whole_scores(rows: RowSet, queries: Queries, shortlists: np.ndarray) -> np.ndarray:

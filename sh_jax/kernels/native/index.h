@@ -60,7 +60,8 @@ struct IndexScan {
   int32_t* slots;  // (queries, top)
 };
 
-// The `top` best of each query's shortlist by the whole codes and float weights, in the same form.
+// The `top` best of each query's shortlist by the whole codes and float weights, in the same form,
+// but with ties to the earlier in the shortlist.
 struct Refinement {
   Segments segments;
   Planes planes;                     // Those of the stored bits, then those of the free bits.
@@ -69,7 +70,10 @@ struct Refinement {
   const int32_t* shortlists;  // (queries, shortlist)
   int64_t shortlist, top;
   float* scores;    // (queries, top)
-  int32_t* places;  // (queries, top): where in the shortlist each one stood, or -1.
+  int32_t* slots;  // (queries, top)
+  // (queries,): of the scores in the second half of each shortlist. Infinity and 0 if it is not full.
+  float* tail_means;
+  float* tail_deviations;
 };
 
 enum class Number : int64_t { kFloat32 = 0, kFloat16 = 1 };

@@ -1,5 +1,7 @@
 // Scores a shortlist by its whole codes. A decoded coordinate is linear in its stored bits and its
 // free bit, so <query, decoded code> is a sum of float weights over the bits that are set.
+#include <cmath>
+
 #include "best.h"
 #include "index.h"
 
@@ -48,7 +50,8 @@ class Refiner {
         free_words_(p_.free_bits ? ceil_div(p_.first_low_bit % 64 + p_.free_bits, 64) : 0),
         weights_((stored_words_ + free_words_) * kVectorsPerWord),
         code_(8 * stored_words_ + kBytes),
-        biases_(p_.queries.cells ? p_.segments.cells : 0) {
+        biases_(p_.queries.cells ? p_.segments.cells : 0),
+        scores_(p_.shortlist) {
     std::memset(weights_.floats(), 0, (stored_words_ + free_words_) * 64 * sizeof(float));
   }
 
@@ -81,10 +84,28 @@ class Refiner {
       gather_code(place);
       const float dot = 2 * sum_of_set_weights() - total_;
       const float offset = offset_weight * place.segment->offsets[place.slot] + bias(place);
-      best_.offer(key_of(offset - scale(place) * dot, i));
+      scores_[i] = offset - scale(place) * dot;
+      best_.offer(key_of(scores_[i], i));
       best_.make_room();
     }
-    best_.write(p_.scores + query * p_.top, p_.places + query * p_.top);
+    int32_t* best = p_.slots + query * p_.top;
+    best_.write(p_.scores + query * p_.top, best);
+    for (int64_t i = 0; i < p_.top && best[i] >= 0; ++i) best[i] = shortlist[best[i]];
+    describe_tail(query, count);
+  }
+
+  void describe_tail(int64_t query, int64_t count) const {
+    p_.tail_means[query] = kInfinity;
+    p_.tail_deviations[query] = 0;
+    if (count < p_.shortlist) return;
+    const int64_t first = count / 2;
+    double sum = 0;
+    for (int64_t i = first; i < count; ++i) sum += scores_[i];
+    const double mean = sum / (count - first);
+    double squares = 0;
+    for (int64_t i = first; i < count; ++i) squares += (scores_[i] - mean) * (scores_[i] - mean);
+    p_.tail_means[query] = mean;
+    p_.tail_deviations[query] = std::sqrt(squares / (count - first));
   }
 
   // A word's weights are stored from its lowest bit up, as a mask numbers the lanes.
@@ -195,6 +216,7 @@ class Refiner {
   float total_ = 0;  // Of the weights.
   std::vector<uint8_t> code_;
   std::vector<float> biases_;  // Of the cells that the query visits.
+  std::vector<float> scores_;
   std::vector<Place> places_;
   Best best_;
 };
