@@ -10,7 +10,6 @@ import jax
 import pytest
 from jax._src import distributed
 
-from sh_jax import resources
 from sh_jax.cli import processes
 from tests.helpers import python
 
@@ -100,19 +99,19 @@ def test_a_process_that_waits_for_the_others_can_be_stopped(join, monkeypatch):
 
 
 QUOTA = """
-import glob, jax
+import sys, jax, psutil
 from sh_jax import resources
 from sh_jax.cli import processes
-resources.cpu_count = lambda: 1
-processes.use_every_core(None)
-devices = jax.device_count()
-names = [open(path).read() for path in glob.glob("/proc/self/task/*/comm")]
-print(devices, sum("XLAEigen" in name for name in names))
+cores, devices = map(int, sys.argv[1:])
+resources.cpu_count = lambda: cores
+processes.use_every_core(devices or None)
+print(jax.device_count(), psutil.Process().num_threads())
 """
 
 
-@pytest.mark.skipif(resources.cpu_count() < 2, reason="needs more cores than the quota")
-@pytest.mark.skipif(not os.path.exists("/proc/self/task"), reason="lists threads as Linux does")
 def test_devices_and_threads_keep_to_the_cpu_quota():
     environment = {name: value for name, value in os.environ.items() if "NPROC" not in name}
-    assert python(QUOTA, env=environment).stdout.split() == ["1", "1"]
+    devices, few_threads = python(QUOTA, 1, 0, env=environment).stdout.split()
+    _, more_threads = python(QUOTA, 8, 1, env=environment).stdout.split()
+    assert devices == "1"
+    assert int(more_threads) >= int(few_threads) + 7
