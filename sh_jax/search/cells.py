@@ -16,7 +16,7 @@ _LEAST_ROWS = 4096  # A scan of fewer takes no longer than choosing cells.
 _SAMPLE_ROWS_PER_CELL = 64
 _LEAST_SAMPLE_ROWS_PER_CELL = 8
 _SAMPLE_BYTES = 1 << 28
-_ROUNDS = 8
+_ROUND_SHARES = (0.25, 0.25, 0.5, 0.5, 1, 1, 1)  # Of the sample. Early rounds need only be rough.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,17 +91,18 @@ def sample_size(count: int, dim: int) -> int:
     return min(_SAMPLE_ROWS_PER_CELL * count, affordable)
 
 
-def fit_cells(points: np.ndarray, count: int, random: np.random.Generator) -> Clustering:
-    """k-means by Lloyd's algorithm, on at least `count` (rows, dim) float32 points."""
+def fit_cells(sample: np.ndarray, count: int, random: np.random.Generator) -> Clustering:
+    """Lloyd's k-means on at least `count` (rows, dim) float32 points, in random order."""
     from scipy import sparse  # Importing sh_jax loads JAX and NumPy only.
 
-    centres = points[random.choice(len(points), count, replace=False)]
-    rows = np.arange(len(points))
-    for _ in range(_ROUNDS):
+    centres = sample[:count]
+    for share in _ROUND_SHARES:
+        points = sample[: max(int(share * len(sample)), _LEAST_SAMPLE_ROWS_PER_CELL * count)]
         cells = Cells(centres).assign(points)
         sizes = np.bincount(cells, minlength=count)
-        shares = (1 / sizes[cells]).astype(np.float32)
-        averaging = sparse.csr_array((shares, (cells, rows)), (count, len(points)))
+        weights = (1 / sizes[cells]).astype(np.float32)
+        rows = np.arange(len(points))
+        averaging = sparse.csr_array((weights, (cells, rows)), (count, len(points)))
         centres = averaging @ points
         # An empty cell starts again from a random point, which most likely splits a large cell.
         empty = sizes == 0

@@ -32,9 +32,7 @@ def first_snapshot(
 ) -> Snapshot:
     """The snapshot that holds the vectors which the scheme was fitted to."""
     batch = code_vectors(scheme, vectors, progress)
-    kept = None
-    if keep_vectors:
-        kept = KeptVectors(vectors) if is_mapped(vectors) else KeptVectors.copy_of(vectors)
+    kept = _keep(vectors, may_refer=True) if keep_vectors else None
     empty = Snapshot(
         scheme,
         kept_dtype=kept_type(vectors.dtype) if keep_vectors else None,
@@ -44,10 +42,10 @@ def first_snapshot(
     return empty.plus(Segment(batch.coded, batch.order, Ids(ids), kept))
 
 
-def code_addition(snapshot: Snapshot, vectors: np.ndarray) -> Addition:
-    """Codes (count, dim) vectors, and copies them if the index keeps its vectors."""
+def code_addition(snapshot: Snapshot, vectors: np.ndarray, may_refer: bool = False) -> Addition:
+    """Codes (count, dim) vectors, and keeps them if the index does so."""
     batch = code_vectors(snapshot.scheme, vectors)
-    return Addition(batch, None if snapshot.kept_dtype is None else KeptVectors.copy_of(vectors))
+    return Addition(batch, None if snapshot.kept_dtype is None else _keep(vectors, may_refer))
 
 
 def new_ids(snapshot: Snapshot, count: int, given: np.ndarray | None) -> np.ndarray:
@@ -83,3 +81,10 @@ def merge(snapshot: Snapshot, other: Snapshot) -> Snapshot:
             segment if keeps_vectors else dataclasses.replace(segment, kept=None)
         )
     return dataclasses.replace(snapshot, next_id=max(snapshot.next_id, other.next_id))
+
+
+def _keep(vectors: np.ndarray, may_refer: bool) -> KeptVectors:
+    """A copy, unless they lie in a file that may be referred to."""
+    return (
+        KeptVectors(vectors) if may_refer and is_mapped(vectors) else KeptVectors.copy_of(vectors)
+    )

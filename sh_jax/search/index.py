@@ -187,16 +187,7 @@ class Index:
 
         Without `ids`, they are numbered on from the largest id that was ever in the index.
         """
-        x = self._table("vectors", vectors)
-        own_ids = None if ids is None else _ids_for(x, ids)
-        changes.new_ids(
-            self._snapshot, len(x), own_ids
-        )  # Only to refuse them before the long part.
-        addition = changes.code_addition(self._snapshot, x)
-        with self._lock:
-            new_ids = changes.new_ids(self._snapshot, len(x), own_ids)
-            self._snapshot = changes.add(self._snapshot, addition, new_ids)
-        return new_ids.copy()
+        return self._add(vectors, ids, may_refer=False)
 
     def upsert(self, vectors: ArrayLike, ids: IdsLike) -> np.ndarray:
         """As `add`, but a vector whose id is in the index replaces the old one, in one step."""
@@ -363,6 +354,16 @@ class Index:
             f"metric={self.metric!r}{coding}{cells}, keep_vectors={self.kept_dtype is not None})"
         )
 
+    def _add(self, vectors: ArrayLike, ids: IdsLike, may_refer: bool) -> np.ndarray:
+        x = self._table("vectors", vectors)
+        own_ids = None if ids is None else _ids_for(x, ids)
+        changes.new_ids(self._snapshot, len(x), own_ids)  # To refuse them before the long part.
+        addition = changes.code_addition(self._snapshot, x, may_refer)
+        with self._lock:
+            new_ids = changes.new_ids(self._snapshot, len(x), own_ids)
+            self._snapshot = changes.add(self._snapshot, addition, new_ids)
+        return new_ids.copy()
+
     def _table(self, name: str, value: ArrayLike) -> np.ndarray:
         """(count, dim) vectors, from as many or from one."""
         x = np.asarray(checks.as_vectors(name, value, self.dim))
@@ -393,6 +394,11 @@ def snapshot_of(index: Index) -> Snapshot:
     return index._snapshot
 
 
+def add_by_reference(index: Index, vectors: np.ndarray, ids: IdsLike) -> np.ndarray:
+    """`index.add`, but a memory-mapped array is kept as `build` keeps it, with no copy."""
+    return index._add(vectors, ids, may_refer=True)
+
+
 def _restore(snapshot: Snapshot, metadata: dict[str, Any]) -> Index:
     snapshot.scheme.prepare()
     index = Index(snapshot)
@@ -417,7 +423,7 @@ def _search(
 
 
 def _guess(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
-    """The vectors nearest to the true ones along their decoded residuals."""
+    """Along each decoded residual, the vector that lies nearest to the true one."""
     centres, residuals, true_norms = snapshot.decode(rows)
     if true_norms is not None:
         norms = squared_norms(residuals)

@@ -77,7 +77,7 @@ class Search:
         candidates = snapshot.size
         if allowed_rows is not None:
             row_set = snapshot.row_set_of(allowed_rows)
-            candidates = sum(int(np.count_nonzero(mask)) for mask in row_set.masks)  # type: ignore[arg-type]
+            candidates = row_set.count_allowed()
         if probes is None:
             probes = _default_probes(snapshot, candidates)
         probes = min(probes, scheme.cell_count)
@@ -85,17 +85,15 @@ class Search:
 
     def nearest(self, queries: np.ndarray, top: int, shortlist: int) -> Hits:
         """The `top` nearest of (count, dim) queries, or all candidates if they are fewer."""
-        space = self.snapshot.scheme.space
         top = min(top, self.candidates)
         shortlist = min(max(top, shortlist), self.candidates)
+        if len(queries) == 1:
+            return self._nearest_in_batch(queries, 0, top, shortlist)
         hits = Hits(np.empty((len(queries), top)), np.empty((len(queries), top), np.int32))
         for batch in batches(len(queries), self.values_per_query(shortlist)):
-            targets = space.to_targets(queries[batch], batch.start)
-            if not top:
-                continue
-            best = self._top_rows(targets, top, shortlist, self.probes)
-            hits.distances[batch] = space.distances(best.scores, targets)
-            hits.rows[batch] = best.labels
+            found = self._nearest_in_batch(queries[batch], batch.start, top, shortlist)
+            hits.distances[batch] = found.distances
+            hits.rows[batch] = found.rows
         return hits
 
     def shortlist(self, targets: Targets, length: int, sure_of: int, probes: int) -> Ranking:
@@ -133,6 +131,15 @@ class Search:
         scheme = self.snapshot.scheme
         depth = _depth_for(length, scheme.coding.code_format)
         return max(depth, scheme.dim, scheme.coding.bits, scheme.cell_count)
+
+    def _nearest_in_batch(self, queries: np.ndarray, first: int, top: int, shortlist: int) -> Hits:
+        space = self.snapshot.scheme.space
+        targets = space.to_targets(queries, first)
+        if top:
+            best = self._top_rows(targets, top, shortlist, self.probes)
+        else:
+            best = Ranking.allocate(len(queries), 0)
+        return Hits(space.distances(best.scores, targets), best.labels)
 
     def _top_rows(self, targets: Targets, top: int, shortlist: int, probes: int) -> Ranking:
         """Always `top` rows: a query whose cells hold too few visits more of them."""

@@ -125,9 +125,10 @@ def _fit_cells(
     wanted = held_out + cell_fitting.sample_size(count, vectors.shape[1])
     rows = random.choice(len(vectors), min(wanted, len(vectors)), replace=False)
     sample = np.empty((len(rows) - held_out, vectors.shape[1]), np.float32)
+    places = np.argsort(rows[held_out:])  # Read in rising order, kept in the order of the draw.
     start = 0
     for points in _residuals(space, None, vectors, rows[held_out:]):
-        sample[start : start + len(points)] = points
+        sample[places[start : start + len(points)]] = points
         start += len(points)
     clustering = cell_fitting.fit_cells(sample, count, random)
     return probe_fitting.measure_probing(space, clustering, vectors, rows[:held_out])

@@ -134,6 +134,13 @@ class RowSet(Immutable):
         """(parts + 1,): where each part's numbers start."""
         return np.array([0, *itertools.accumulate(map(len, self.parts))], np.int64)
 
+    def count_allowed(self) -> int:
+        """How many rows a scan may find."""
+        return sum(
+            len(part) if mask is None else int(np.count_nonzero(mask))
+            for part, mask in zip(self.parts, self.masks, strict=True)
+        )
+
     def shares(self, positions: np.ndarray) -> Iterator[Share]:
         """Sorts slots, or rows, out by part. A negative position falls in none."""
         parts = np.searchsorted(self.starts, positions, side="right") - 1

@@ -69,9 +69,10 @@ struct Refinement {
   Queries queries;
   const int32_t* shortlists;  // (queries, shortlist)
   int64_t shortlist, top;
-  float* scores;    // (queries, top)
+  float* scores;   // (queries, top)
   int32_t* slots;  // (queries, top)
-  // (queries,): of the scores in the second half of each shortlist. Infinity and 0 if it is not full.
+  // (queries,): of the scores in the second half of each shortlist. Infinity and 0 if it is not
+  // full.
   float* tail_means;
   float* tail_deviations;
 };

@@ -60,7 +60,7 @@ struct Plan : IndexScan {
     const bool few_queries = queries.count < 16 * team.count && visited > 64 * top * team.count;
     parts = few_queries ? team.count : 1;
     // A lone query has more parts than threads, so that a thread that wakes late costs little.
-    if (parts > 1 && queries.count == 1) parts *= 4;
+    if (parts > 1 && queries.count == 1) parts *= queries.cells ? 2 : 4;
     if (queries.cells) parts = std::min(parts, queries.probes);
 
     const int64_t query_bytes = table_bytes + 12 * top + 16 * queries.probes;
@@ -107,9 +107,11 @@ class Scanner {
     }
     if (p_.queries.cells) {
       // The nearest cells go first, so that the bounds are tight for all the others.
-      const int64_t nearest = std::min(p_.queries.probes, p_.parts * kNearestCells);
+      // A lone query keeps that order throughout.
+      const int64_t probes = p_.queries.probes;
+      const int64_t nearest = count == 1 ? 0 : std::min(probes, p_.parts * kNearestCells);
       visit_cells(first, count, part, nearest);
-      visit_cells(first, count, nearest + part, p_.queries.probes);
+      visit_cells(first, count, nearest + part, probes);
     } else {
       visit_all(count, part);
     }
@@ -117,7 +119,7 @@ class Scanner {
   }
 
  private:
-  static constexpr int64_t kNearestCells = 3;
+  static constexpr int64_t kNearestCells = 2;
 
   struct CellVisit {
     int32_t cell;
@@ -196,15 +198,24 @@ class Scanner {
     wanted_.swap(sorted_);
   }
 
-  // The start of a cell in the first segment, which is the largest as a rule.
+  // Of a cell in the first segment, which is the largest as a rule: the start of its factors and
+  // of its codes, and a line in every page of the rest, whose address is slow to translate.
   void prefetch_cell(int32_t cell) const {
     const Segment& segment = p_.segments.items[0];
     const int64_t begin = segment.cell_starts[cell] / kTileRows * kTileRows;
-    const int64_t bytes = std::min<int64_t>((segment.cell_starts[cell + 1] - begin) * width_, 3072);
-    for (int64_t at = 0; at < bytes; at += 64) {
-      __builtin_prefetch(segment.tiles + begin * width_ + at, 0, 2);
-    }
-    __builtin_prefetch(segment.offsets + begin, 0, 2);
+    const int64_t rows = std::min<int64_t>(segment.cell_starts[cell + 1] - begin, 512);
+    const auto fetch = [](const void* from, int64_t bytes, int64_t stride) {
+      for (int64_t at = 0; at < bytes; at += stride) {
+        __builtin_prefetch(static_cast<const char*>(from) + at, 0, 2);
+      }
+    };
+    const uint8_t* tiles = segment.tiles + begin * width_;
+    const int64_t scale_bytes = segment.corrections ? 2 : 4;
+    fetch(tiles, std::min<int64_t>(rows * width_, 3072), 64);
+    fetch(tiles, rows * width_, 4096);
+    fetch(segment.offsets + begin, 4 * rows, 64);
+    fetch(static_cast<const char*>(segment.scales) + scale_bytes * begin, scale_bytes * rows, 64);
+    if (segment.corrections) fetch(segment.corrections + begin, 2 * rows, 64);
   }
 
   void scan(const Visit* visits, int64_t count, SlotRun slots) const {
