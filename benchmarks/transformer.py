@@ -16,8 +16,7 @@ def neighbour_graph(data: Data) -> Iterator[Row]:
     train, test = data.mnist_pixels()
     ours = NeighborsTransformer(n_neighbors=TOP)
     exact = KNeighborsTransformer(n_neighbors=TOP, n_jobs=-1)
-    for transformer in (ours, exact):  # So that neither pays for loading its kernels.
-        transformer.fit_transform(test[:100])
+    NeighborsTransformer(coding="trellis").fit_transform(test[:100])  # This loads the kernels.
     for images in (test, train):
         graph, our_seconds = engines.timed(functools.partial(ours.fit_transform, images))
         truth, exact_seconds = engines.timed(functools.partial(exact.fit_transform, images))
