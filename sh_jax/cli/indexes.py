@@ -67,7 +67,8 @@ def remove(arguments: Namespace) -> None:
         changed = saved.load_index(arguments.index)
         texts = list(dict.fromkeys(readers.read_ids(arguments.ids, known=changed)))
         ids = _ids_for(changed, texts)
-        absent = [id_ for id_ in ids if id_ not in changed]
+        known = set(changed.ids.tolist())
+        absent = [id_ for id_ in ids if id_ not in known]
         if absent:
             raise InputError(
                 f"{arguments.index} lacks {len(absent):,} of the ids in {arguments.ids} "

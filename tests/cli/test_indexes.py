@@ -153,6 +153,17 @@ def test_changes_at_once_lose_nothing(cli, base):
     assert set(sh.load("base.shj").ids.tolist()) == wanted - {3}
 
 
+def test_a_change_waits_for_the_one_before(base, capfd):
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        with saved.replacing(Path("base.shj")):
+            adding = pool.submit(main, ["add", "base.shj", "b.npy"])
+            while not adding.done() and "Waiting" not in capfd.readouterr().err:
+                concurrent.futures.wait([adding], 0.1)
+            assert len(sh.load("base.shj")) == 100
+        assert adding.result() == 0
+    assert len(sh.load("base.shj")) == 200
+
+
 def test_a_change_by_one_who_took_no_lock_is_not_undone(base, key):
     with saved.replacing(Path("base.shj")) as replacement:
         index = saved.load_index(Path("base.shj"))

@@ -63,7 +63,7 @@ _REFUSED_SUFFIXES = {
 _REFUSED_MARKS = {
     rb"\x80[\x02-\x05]": _PICKLE,
     rb"\x89SHJAX": _REFUSED_SUFFIXES[".shj"],
-    rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it, and name the folder",
+    rb"(?s).{257}ustar(\0|  \0)": "a tar archive; unpack it, and name the folder",
     rb"7z\xbc\xaf": "a 7z archive; unpack it first",
     rb"Rar!\x1a": "a RAR archive; unpack it first",
     rb"\x1f\x9d": "compressed with `compress` (.Z); unpack it first",

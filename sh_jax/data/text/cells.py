@@ -13,7 +13,7 @@ from sh_jax.data.table import Kind
 NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 MISSING = re.compile(r"n/?a|null|none|missing|\?|\[\]|#[A-Z/0]+[!?]|#n/a|\\N", re.I)
 _FRACTION = re.compile(r"[-+]?(\d*[.,]\d+(e[-+]?\d+)?|\d+\.?e-\d+)", re.I | re.A)
-_LIST = re.compile(r"\[\s*\[([^\[\]]*)\]\s*\]|[\[({]([^\[\]]*)[\])}]")
+_LIST = re.compile(r"\[\s*\[(.*)\]\s*\]|[\[({](.*)[\])}]", re.S)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 
 
@@ -42,11 +42,13 @@ def is_fraction(cell: str) -> bool:
 
 
 def list_items(cell: str) -> list[str] | None:
-    """The items of `[1, 2]`, or of a list as NumPy prints it; None if it has no brackets."""
+    """The items of `[1, 2]`, or of a list as NumPy prints it; None if the cell is no list."""
     found = _LIST.fullmatch(cell.strip())
     if not found:
         return None
     items = _NUMPY_SCALAR.sub(r"\1", found[1] or found[2] or "")
+    if "[" in items or "]" in items:  # It only starts and ends like one, as `[1] or [2]` does.
+        return None
     return items.split("," if "," in items else None)
 
 
