@@ -1,18 +1,18 @@
 """Distances between packed codes."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sh_jax import checks
 from sh_jax.errors import InputError
 from sh_jax.kernels import dispatch
 
 
-def hamming(a: Any, b: Any) -> jax.Array:
+def hamming(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """The number of differing bits: (..., bytes) uint8 twice -> (...) int32, with broadcasting."""
     a, b = checks.as_codes("a", a), checks.as_codes("b", b)
     checks.check_same_width(a=a, b=b)
@@ -32,7 +32,7 @@ def _hamming(a: jax.Array, b: jax.Array) -> jax.Array:
     return jax.lax.population_count(a ^ b).sum(axis=-1, dtype=jnp.int32)
 
 
-def estimate_angle(a: Any, b: Any, bits: int) -> jax.Array:
+def estimate_angle(a: ArrayLike, b: ArrayLike, bits: int) -> jax.Array:
     """The angle between two hashed vectors, in radians: `pi * hamming(a, b) / bits`.
 
     Args:

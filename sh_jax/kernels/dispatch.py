@@ -1,4 +1,4 @@
-"""The choice between a kernel's native body and its XLA body."""
+"""The choice between a kernel's native body and its XLA body, and whether XLA can run at all."""
 
 import ctypes
 import functools
@@ -13,6 +13,7 @@ from jax._src import xla_bridge  # Nothing public tells whether JAX has started.
 
 from sh_jax.kernels import build, threads
 
+Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _TARGETS = ("sh_jax_project", "sh_jax_hadamard", "sh_jax_scan")
@@ -102,7 +103,7 @@ def check_not_forked() -> None:
         )
 
 
-def choose(*args: Any, native: Callable[..., Any], xla: Callable[..., Any]) -> Any:
+def choose(*args: object, native: Callable[..., Result], xla: Callable[..., Result]) -> Result:
     """Runs the body that suits the platform for which the program is finally lowered."""
     if not use_native():
         return xla(*args)
@@ -146,7 +147,8 @@ def _on_any_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
         if mesh is None or kwargs.get("mesh"):  # A function that takes a mesh sees to it itself.
             return function(*args, **kwargs)
         with jax.sharding.use_abstract_mesh(mesh):
-            bound, whole = functools.partial(function, **kwargs), jax.sharding.PartitionSpec()
+            bound = functools.partial(function, **kwargs)
+            whole = jax.sharding.PartitionSpec()
             return jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=whole)(*args)
 
     return traced

@@ -12,10 +12,11 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.interpreters import pxla
+from jax._src.lib import xla_client
 
 from sh_jax import limits
 from sh_jax.checks import Array
-from sh_jax.kernels import dispatch
 from sh_jax.kernels.flat import aligned_empty
 from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.kernels.scan import signs_of
@@ -25,7 +26,6 @@ OnHost = Callable[[], HostProjection | None]
 
 _FLOAT32 = np.dtype(np.float32)
 _SMALL_BLOCKS = (1, 8, 64)
-_BYTE_SIGNS = 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1).astype(np.float32) - 1
 
 
 def map_vectors(
@@ -45,12 +45,7 @@ def map_vectors(
     projection = on_host()
     if projection is None:
         return _map_padded(function, x, signs_only)
-    apply = projection.encode if signs_only else projection.project
-    if x.dtype == _FLOAT32 and x.flags.c_contiguous and x.flags.aligned:
-        return to_jax(apply(x))
-    if x.size <= limits.CHUNK_VALUES:
-        return to_jax(apply(to_float32(x, signs_only)))
-    return to_jax(_map_blocks(apply, x, signs_only, limits.chunk_rows(projection.dim)))
+    return _map_on_host(projection.encode if signs_only else projection.project, x, signs_only)
 
 
 def map_signs(encode: OnDevice, x: Array, bits: int, *, on_host: OnHost) -> jax.Array:
@@ -60,21 +55,28 @@ def map_signs(encode: OnDevice, x: Array, bits: int, *, on_host: OnHost) -> jax.
     projection = on_host()
     if projection is None:
         return _map_padded(lambda block: _unpack(encode(block), bits), x, signs_only=True)
-
-    def signs(block: np.ndarray) -> np.ndarray:
-        unpacked = _BYTE_SIGNS.take(projection.encode(block), axis=0)
-        return unpacked.reshape(len(block), 8 * unpacked.shape[1])[:, :bits]
-
-    rows_in_cache = limits.chunk_rows(16 * max(projection.dim, bits))
-    return to_jax(_map_blocks(signs, x, True, rows_in_cache))
+    return _map_on_host(projection.signs, x, signs_only=True)
 
 
 def to_jax(array: np.ndarray) -> jax.Array:
     """A JAX array that may share the memory of `array`, which must not change afterwards."""
-    # A compiled call is several times quicker than device_put, but takes a program for each shape.
-    if array.ndim <= 2 and array.size == array.shape[-1] and not dispatch.forked_after_start():
-        return _identity(array)
-    return jax.device_put(array)
+    if array.itemsize > 4:  # JAX may have to narrow it.
+        return jax.device_put(array)
+    # The last step of device_put. The steps before it take ten times as long, which is more than
+    # hashing a small batch does; but it is not public, so a later JAX may lack it.
+    try:
+        device = pxla.get_default_device()
+        aval, sharding = _describe(array.shape, array.dtype, device)
+        return xla_client.batched_device_put(aval, sharding, [array], [device], False)
+    except (AttributeError, TypeError):
+        return jax.device_put(array)
+
+
+@functools.lru_cache(maxsize=64)
+def _describe(
+    shape: tuple[int, ...], dtype: np.dtype, device: jax.Device
+) -> tuple[jax.core.ShapedArray, jax.sharding.Sharding]:
+    return jax.core.ShapedArray(shape, dtype), jax.sharding.SingleDeviceSharding(device)
 
 
 def to_float32(x: np.ndarray, may_rescale: bool) -> np.ndarray:
@@ -135,10 +137,15 @@ def _join(parts: Iterator[np.ndarray], leading: tuple[int, ...]) -> np.ndarray:
     return joined.reshape(*leading, joined.shape[1])
 
 
-def _map_blocks(
-    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, signs_only: bool, rows: int
-) -> np.ndarray:
-    return _join(map(function, _blocks(x, signs_only, rows)), x.shape[:-1])
+def _map_on_host(
+    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, signs_only: bool
+) -> jax.Array:
+    if x.dtype == _FLOAT32 and x.flags.c_contiguous and x.flags.aligned:
+        return to_jax(function(x))
+    if x.size <= limits.CHUNK_VALUES:
+        return to_jax(function(to_float32(x, signs_only)))
+    blocks = _blocks(x, signs_only, limits.chunk_rows(x.shape[-1]))
+    return to_jax(_join(map(function, blocks), x.shape[:-1]))
 
 
 def _map_padded(function: OnDevice, x: np.ndarray, signs_only: bool) -> jax.Array:
@@ -157,6 +164,3 @@ def _map_padded(function: OnDevice, x: np.ndarray, signs_only: bool) -> jax.Arra
 @functools.partial(jax.jit, static_argnums=1)
 def _unpack(codes: jax.Array, bits: int) -> jax.Array:
     return signs_of(codes)[..., :bits].astype(jnp.float32)
-
-
-_identity = jax.jit(lambda array: array)

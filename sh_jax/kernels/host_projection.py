@@ -71,6 +71,16 @@ class HostProjection:
         result = aligned_empty((*x.shape[:-1], (self.bits + 7) // 8), _UINT8)
         return self._fill(result, x, packed=True)
 
+    def signs(self, x: np.ndarray) -> np.ndarray:
+        """(..., dim) C-ordered float32 -> (..., bits) float32: the code, as +1 and -1."""
+        codes = self.encode(x)
+        result = aligned_empty((*x.shape[:-1], self.bits), _FLOAT32)
+        rows = x.size // self.dim
+        unpack = _library().sh_jax_unpack_signs
+        if not unpack(address(codes), rows, self.bits, address(result), threads.count()):
+            raise MemoryError("sh_jax: out of working memory.")
+        return result
+
     def __reduce__(self) -> tuple[object, tuple[object, ...]]:
         return _prepare_again, self._arguments
 
@@ -110,4 +120,6 @@ def _library() -> ctypes.CDLL:
     library.sh_jax_run_projection.restype = flag
     library.sh_jax_free_projection.argtypes = [pointer]
     library.sh_jax_free_projection.restype = None
+    library.sh_jax_unpack_signs.argtypes = [pointer, integer, integer, pointer, integer]
+    library.sh_jax_unpack_signs.restype = flag
     return library

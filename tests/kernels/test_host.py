@@ -57,7 +57,7 @@ def test_numpy_and_jax_input_agree_to_the_last_bit(key, dim, bits, options):
     x[2] *= 1e-36
     x[3] *= 1e-42  # Below float32's normal range, which XLA takes for zero.
     x[4] = 0
-    for method in (hasher.encode, hasher.project):
+    for method in (hasher.encode, hasher.project, hasher):
         whole = np.asarray(method(jnp.asarray(x)))
         np.testing.assert_array_equal(method(x), whole)
         np.testing.assert_array_equal([method(row) for row in x], whole)
@@ -86,8 +86,8 @@ def test_new_batch_sizes_compile_few_programs(body, key, compilations):
         np.testing.assert_allclose(hasher.matrix.apply(x[:size]), x[:size] @ matrix.T, atol=1e-4)
         signs = np.asarray(hasher(x[:size]))
         np.testing.assert_array_equal(signs, np.sign(wanted[:size]))
-    # Two shapes of a lone result; and on XLA, four functions at four sizes of block.
-    assert len(compilations) - before <= (2 if body == "native" else 2 + 4 * 4)
+    # On XLA: four functions at four sizes of block.
+    assert len(compilations) - before <= (0 if body == "native" else 4 * 4)
 
 
 @given(
@@ -118,6 +118,22 @@ def test_a_result_does_not_follow_later_changes_to_the_input(body, key):
     found = hasher.project(x)
     x[:] = 0
     np.testing.assert_allclose(found, wanted, atol=1e-4)
+
+
+@pytest.mark.parametrize("has_shortcut", [True, False])
+def test_results_lie_on_the_default_device_and_may_move(monkeypatch, has_shortcut):
+    # Whichever way is not meant is taken away, so that losing the shortcut cannot pass unseen.
+    if has_shortcut:
+        monkeypatch.delattr(jax, "device_put")
+    else:
+        monkeypatch.setattr(host, "xla_client", None)
+    values = gaussian(3, 5)
+    with jax.default_device(jax.devices()[1]):
+        array = host.to_jax(values)
+    assert array.devices() == {jax.devices()[1]}
+    assert not array.committed
+    assert host.to_jax(values).devices() == {jax.devices()[0]}
+    np.testing.assert_array_equal(array, values)
 
 
 def test_a_projection_is_shared_by_threads_and_survives_copying(key):

@@ -87,7 +87,7 @@ class Multiplier {
     const auto [group, begin, end] = p_.rows_of(task);
     inputs_.clear();
     for (int64_t row = begin; row < end; ++row) {
-      const float* x = p_.batch.row<float>(p_.x, group, row, p_.dim);
+      const float* x = p_.input(group, row);
       inputs_.push_back(p_.mixes() ? mix(group, x, row - begin) : x);
     }
     for (int64_t first = 0; first < p_.bits; first += p_.tile_rows) {
@@ -97,8 +97,11 @@ class Multiplier {
         const float* const* inputs = &inputs_[at - begin];
         count = end - at >= kInputs ? kInputs : 1;
         Prefetcher ahead = p_.mixes() ? Prefetcher{} : p_.ahead(group, at + count, kInputs);
-        count == 1 ? run<1>(inputs, rows, sums_[0], ahead)
-                   : run<kInputs>(inputs, rows, sums_[0], ahead);
+        if (count == 1) {
+          run<1>(inputs, rows, sums_[0], ahead);
+        } else {
+          run<kInputs>(inputs, rows, sums_[0], ahead);
+        }
         for (int i = 0; i < count; ++i)
           emit(inputs[i], sums_[i], p_.output(group, at + i), first, rows);
       }
@@ -134,6 +137,7 @@ class Multiplier {
     }
   }
 
+  // A row of the matrix, without its column signs.
   const float* entries(int64_t group, int64_t pool, int64_t row) {
     const float* values = p_.batch.item<float>(p_.values, group) + pool * p_.length;
     const int64_t start_bytes = p_.starts.item_bytes / p_.bits;
@@ -165,8 +169,13 @@ class Multiplier {
     }
   }
 
+  // Writes one input's results for a tile. Signs that cannot be trusted are computed again, from
+  // the input rescaled.
   void emit(const float* input, float* sums, uint8_t* result, int64_t first, int64_t rows) {
-    if (!p_.packed) return (void)std::memcpy(result + 4 * first, sums, 4 * rows);
+    if (!p_.packed) {
+      std::memcpy(result + 4 * first, sums, 4 * rows);
+      return;
+    }
     if (pack(sums, rows, result + first / 8)) return;
     const float* scaled = rescale_row(input, p_.width, row_.floats());
     run<1>(&scaled, rows, sums, {});
@@ -182,7 +191,8 @@ class Multiplier {
     for (int64_t at = 0; at < count; at += kLanes) {
       const F32 values = load<F32>(sums + at);
       const I32 exponent = (I32)values >> 23 & 255;
-      overflowed |= exponent == 255, sizeable |= exponent > 127 - 60;
+      overflowed |= exponent == 255;
+      sizeable |= exponent > 127 - 60;
       // Four bits of the mask to a lane: gather every fourth, the first one highest.
       const uint64_t mask = bitmask((U8)(values >= 0));
       for (int64_t lane = 0; lane < kLanes && at + lane < count; lane += 4) {

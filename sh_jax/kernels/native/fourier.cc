@@ -99,6 +99,7 @@ void Fourier::plan_complex(int64_t re, int64_t im, int64_t vectors, double turns
   }
   passes_.push_back(pass);
   for (int i = 0; i < radix; ++i) {
+    // two_then_four leaves the even roots in the first half, and the odd ones in the second.
     const int root_index = radix == 8 ? i / 4 + i % 4 * 2 : i;
     plan_complex(re + i * part, im + i * part, part, (turns + root_index) / radix);
   }

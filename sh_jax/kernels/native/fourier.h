@@ -124,7 +124,7 @@ class Fourier {
 
  private:
   struct Pass {
-    bool real;
+    bool real;  // Then it starts at vector 0, and has no use for `re` and `im`.
     int radix;
     int64_t re, im, part;  // In vectors.
     Twiddle twiddles[7];

@@ -1,5 +1,7 @@
 #include "lane_convolution.h"
 
+#include <algorithm>
+
 #include "denormals.h"
 
 namespace sh {

@@ -1,5 +1,5 @@
-// Moves rows into and out of the layout that the projections work in: one input vector to a lane,
-// so that x[j] holds coordinate j of kLanes vectors. Arithmetic then needs no shuffle, and a
+// Moves rows into and out of the layout that short convolutions work in: one input vector to a
+// lane, so that x[j] holds coordinate j of kLanes vectors. Arithmetic then needs no shuffle, and a
 // vector's result cannot depend on its neighbours.
 #pragma once
 

@@ -1,13 +1,18 @@
 // What the ways of projecting share: how the rows are cut into tasks, and where they lie.
 #pragma once
 
-#include <tuple>
+#include <optional>
 
 #include "denormals.h"
 #include "kernels.h"
 #include "simd.h"
 
 namespace sh {
+
+// Rows [begin, end) of one group.
+struct RowRange {
+  int64_t group, begin, end;
+};
 
 // A block is the rows in work at once; a task is a run of blocks within one group.
 struct Tasks : Projection {
@@ -20,6 +25,7 @@ struct Tasks : Projection {
   explicit Tasks(const Projection& p)
       : Projection(p), batch(p.result, p.rows, {&p.mix, &p.signs, &p.values, &p.starts}) {}
 
+  // Chooses the team and the size of a task, given the price of a block and a thread's memory.
   void divide(const Threads& threads, int64_t block_rows, int64_t most_blocks, double block_cycles,
               int64_t thread_bytes) {
     const int64_t blocks = ceil_div(batch.rows(), block_rows) * batch.groups();
@@ -32,8 +38,7 @@ struct Tasks : Projection {
 
   int64_t count() const { return batch.groups() * per_group; }
 
-  // The group, the first row, and the row after the last.
-  std::tuple<int64_t, int64_t, int64_t> rows_of(int64_t task) const {
+  RowRange rows_of(int64_t task) const {
     const int64_t begin = task % per_group * task_rows;
     return {task / per_group, begin, std::min(begin + task_rows, batch.rows())};
   }
@@ -58,24 +63,19 @@ struct Tasks : Projection {
 
 // The rows of one group, and the convolution that serves them.
 template <class Convolution>
-class Group {
- public:
-  // Prepares the group's own convolution, unless one is given.
+struct Group {
+  const int64_t index;
+  const float *signs, *mix;
+  std::optional<Convolution> own;  // Empty if one was prepared beforehand.
+  const Convolution& convolution;
+
   Group(const Tasks& tasks, int64_t index, const Convolution* prepared)
       : index(index),
         signs(tasks.batch.item<float>(tasks.signs, index)),
         mix(tasks.mixes() ? tasks.batch.item<float>(tasks.mix, index) : nullptr),
         convolution(prepared ? *prepared
-                             : own_.emplace(tasks, tasks.batch.item<float>(tasks.values, index),
-                                            tasks.batch.item<uint32_t>(tasks.starts, index))) {}
-
- private:
-  std::optional<Convolution> own_;
-
- public:
-  const int64_t index;
-  const float *signs, *mix;
-  const Convolution& convolution;
+                             : own.emplace(tasks, tasks.batch.item<float>(tasks.values, index),
+                                           tasks.batch.item<uint32_t>(tasks.starts, index))) {}
 };
 
 // A worker for run_tasks that makes a new Projector for each group that it meets.

@@ -43,6 +43,11 @@ void multiply_block(const Fourier& fourier, const LeafValues* filter, LeafValues
   if (at < count) multiply_leaves<First, Last, 1>(leaves, twiddles, filter, sums, at, x);
 }
 
+auto multiplier_for(bool first_block, bool last_block) {
+  if (first_block) return last_block ? multiply_block<true, true> : multiply_block<true, false>;
+  return last_block ? multiply_block<false, true> : multiply_block<false, false>;
+}
+
 // Splits x * signs, padded with zeros, to its leaves.
 void load_block(const Fourier& fourier, const float* x, const float* signs, int64_t length,
                 F32* row, Magnitudes& seen) {
@@ -63,6 +68,7 @@ void load_block(const Fourier& fourier, const float* x, const float* signs, int6
 
 }  // namespace
 
+// One transform for each block and one back, each priced by its leaves and its passes.
 double Blocking::cycles() const {
   const double vectors = transform_length / kLanes;
   const int64_t odd = transform_length >> __builtin_ctzll(transform_length);
@@ -152,10 +158,8 @@ const F32* RowConvolution::apply(const float* x, const float* signs, int64_t poo
   for (int64_t block = 0; block < blocking_.blocks; ++block) {
     const int64_t begin = block * step, end = std::min(begin + step, width_);
     load_block(fourier_, x + begin, signs + begin, end - begin, row, seen);
-    const bool first = block == 0, last = end == width_;
-    const auto multiply = first
-                              ? (last ? multiply_block<true, true> : multiply_block<true, false>)
-                              : (last ? multiply_block<false, true> : multiply_block<false, false>);
+    const bool last = end == width_;
+    const auto multiply = multiplier_for(block == 0, last);
     const Prefetcher rest{reinterpret_cast<const char*>(x + end),
                           reinterpret_cast<const char*>(x + width_)};
     multiply(fourier_, filter(pool, block), sums, row, last ? ahead : rest);
