@@ -14,7 +14,7 @@ from sh_jax.data import ids as id_texts
 from sh_jax.data import readers
 from sh_jax.data.source import Chunk, Source, check_order
 from sh_jax.errors import InputError, listed, shortened
-from sh_jax.search.index import Index
+from sh_jax.search.index import Index, add_by_reference
 
 BUILDING_FLAGS = ("bits", "coding", "cells", "metric", "no_center", "matrix", "pipeline", "seed")
 
@@ -53,7 +53,7 @@ def add(arguments: Namespace) -> None:
                 new_ids = changed.upsert(table.vectors, ids)
             else:
                 _refuse_taken(changed, ids or [], arguments.index)
-                new_ids = changed.add(table.vectors, ids)
+                new_ids = add_by_reference(changed, table.vectors, ids)
         replacement.save(changed)
     added = len(changed) - count_before
     numbered = "" if ids else f" with the ids {new_ids[0]} to {new_ids[-1]}"
@@ -154,7 +154,7 @@ def _build_like(model: Index, file: Source, table: Chunk) -> Index:
         )
     built = model.empty()
     with streams.naming(vectors=file.path):
-        built.add(table.vectors, table.ids and _ids_for(model, table.ids))
+        add_by_reference(built, table.vectors, table.ids and _ids_for(model, table.ids))
     return built
 
 
