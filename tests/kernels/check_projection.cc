@@ -167,25 +167,39 @@ void check_projection(const sh::Projection& sizes, int64_t span = 0) {
   check_extremes(e, prepared);
 }
 
+// A strip one longer than a transform's length leaves the choice to RowConvolution.
 void check_every_transform_length() {
   for (const int odd : {1, 3, 5, 7}) {
-    for (int64_t length = odd * sh::Fourier::shortest(sh::Layout::kOneRow); length <= 20000;
-         length *= 2) {
-      sh::Projection p = draw_sizes(sh::Method::kConvolution, 2, length, 60, false);
-      p.length = length;
-      p.rows_per_pool = 60;
-      check_projection(p);
+    for (int64_t length = 4 * odd; length <= 20000; length *= 2) {
+      for (const int extra : {0, 1}) {
+        sh::Projection p = draw_sizes(sh::Method::kConvolution, 2, length, 60, false);
+        p.length = length + extra;
+        p.rows_per_pool = 60;
+        check_projection(p);
+      }
     }
+  }
+}
+
+// Both ways of packing a row's signs, over several pools and more rows than a SignTable holds.
+void check_signs_of_rows() {
+  for (int i = 0; i < 24; ++i) {
+    const int64_t rows_per_pool = i % 2 ? 64 : 70;
+    sh::Projection p = draw_sizes(sh::Method::kConvolution, 70, 90, 1 + below(200), i % 3 == 0);
+    p.length = 211;
+    p.rows_per_pool = rows_per_pool;
+    check_projection(p, std::min(rows_per_pool, p.bits));
   }
 }
 
 void check_block_method() {
   for (int i = 0; i < 30; ++i) {
-    const int64_t dim = 1500 + below(5000), span = 1 + below(200);
+    const int64_t dim = 2100 + below(5000), span = 1 + below(200);
     const sh::Projection p = draw_sizes(sh::Method::kConvolution, 3, dim, 1 + below(70), false);
+    expect(sh::Blocking::choose(dim, span, p.length).blocks > 1, "choice of a single block");
     check_projection(p, span);
   }
-  check_projection(draw_sizes(sh::Method::kConvolution, 2, 2000, 40, true), 20);
+  check_projection(draw_sizes(sh::Method::kConvolution, 2, 2100, 40, true), 20);
   const sh::Blocking blocking = sh::Blocking::choose(1 << 17, 256, 1 << 17);
   expect(blocking.transform_length <= 32 * 256, "choice of blocks");
 }
@@ -276,6 +290,7 @@ int main() {
     check_many_callers(large, sh::PreparedProjection(large.p));
   }
   check_every_transform_length();
+  check_signs_of_rows();
   check_block_method();
   check_forked_child_has_helpers();
   check_short_calls_pass_a_long_one();

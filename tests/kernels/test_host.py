@@ -46,7 +46,7 @@ def default_threads(monkeypatch):
     [
         (384, 500, {}),
         (1024, 1024, {}),
-        (1000, 1100, {"matrix": "half_shift", "pipeline": "extended"}),
+        (2100, 4200, {"matrix": "half_shift", "pipeline": "extended"}),
         (9000, 100, {"matrix": "toeplitz"}),
         (70, 20, {"matrix": "bin_perm"}),
     ],

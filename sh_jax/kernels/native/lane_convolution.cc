@@ -6,6 +6,15 @@
 
 namespace sh {
 
+// RowConvolution is kLanes times quicker for a lone row, so it takes over as soon as it is as quick
+// in a batch. That is earlier for many outputs in order, whose signs it packs cheaply.
+bool LaneConvolution::suits(const Projection& problem) {
+  if (!Fourier::supports(problem.length, Layout::kRowPerLane)) return false;
+  const auto* starts = reinterpret_cast<const uint32_t*>(problem.starts.data);
+  const bool many_in_order = problem.bits >= 256 && starts[0] == starts[1] + 1;
+  return many_in_order ? problem.length < 1024 : problem.length <= 2048;
+}
+
 // Tap d of the filter is the strip at -d, so that the window that starts at s is output -s.
 LaneConvolution::LaneConvolution(const Projection& problem, const float* strips,
                                  const uint32_t* starts)

@@ -11,13 +11,8 @@ namespace sh {
 // The transformed strips of one matrix. It is immutable, and can be shared between threads.
 class LaneConvolution {
  public:
-  // From here on RowConvolution is as quick in a batch, and kLanes times quicker for a lone row.
-  static constexpr int64_t kTooLong = 1024;
-
   // Whether this is the method for a problem. The batch has no say, so it cannot change a result.
-  static bool suits(const Projection& problem) {
-    return problem.length < kTooLong && Fourier::supports(problem.length, Layout::kRowPerLane);
-  }
+  static bool suits(const Projection& problem);
 
   // The shapes are those of `problem`.
   LaneConvolution(const Projection& problem, const float* strips, const uint32_t* starts);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 
 #include "hadamard.h"
 
@@ -25,15 +26,19 @@ struct Magnitudes {
 
 // to = H (x * mix), with x padded by zeros to `width`. Returns the magnitudes of x.
 inline Magnitudes mix_row(const float* x, const float* mix, int64_t dim, int64_t width, F32* to) {
+  const float scale = 1 / std::sqrt(static_cast<double>(width));
+  const int64_t whole = dim / kLanes, vectors = ceil_div(width, kLanes);
   Magnitudes seen;
-  int64_t j = 0;
-  for (; j < dim; j += kLanes) {
-    const F32 values = load_first<F32>(x + j, 4 * (dim - j));
+  const auto put = [&](int64_t j, int64_t bytes) __attribute__((always_inline)) {
+    const F32 values = load_first<F32>(x + j * kLanes, bytes);
     seen.see(values);
-    to[j / kLanes] = values * load_first<F32>(mix + j, 4 * (dim - j));
-  }
-  for (; j < width; j += kLanes) to[j / kLanes] = F32{};
-  hadamard_row(reinterpret_cast<const float*>(to), width, to);
+    to[j] = hadamard_across(values * (load_first<F32>(mix + j * kLanes, bytes) * scale));
+  };
+  int64_t j = 0;
+  for (; j < whole; ++j) put(j, kBytes);
+  if (dim % kLanes) put(j++, 4 * (dim % kLanes));
+  for (; j < vectors; ++j) to[j] = F32{};
+  hadamard_lanes(to, vectors);
   return seen;
 }
 
