@@ -9,7 +9,7 @@ import numpy as np
 
 import sh_jax as sh
 from benchmarks import engines
-from benchmarks.engines import Dial, Failure
+from benchmarks.engines import MOST_RESCORED, RESCORED, Dial, Failure
 from benchmarks.harness import Point, Row, duration, seconds_of, settle, take_turns
 from benchmarks.index import Goal
 from benchmarks.tasks import Data, Task
@@ -17,7 +17,7 @@ from benchmarks.tasks import Data, Task
 _RECALL = 0.95
 _FIRST_EFFORT = 16
 _LEAST_DRAWN_RECALL = 0.7
-_CURVE = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)  # The efforts that are drawn, relative to the chosen one.
+_CURVE = (1 / 8, 1 / 4, 1 / 2, 1, 3 / 2, 5 / 2)  # Efforts to draw, relative to the chosen one.
 _BATCH, _ALONE = "a batch", "a lone query"
 _BUILD_GOAL = Goal(2, 5)
 _IVF_GOALS = {_BATCH: Goal(3), _ALONE: Goal(1.5, 4)}
@@ -73,7 +73,7 @@ def at_equal_recall(data: Data) -> Iterator[Row | Point]:
     task = data.sentences()
     index, our_seconds = engines.timed(lambda: engines.our_cells(task.corpus))
     yield _default_probes(task, index)
-    dials: dict[str, Sequence[Dial] | Failure] = {_OURS: engines.our_dials(index)}
+    dials: dict[str, Sequence[Dial] | Failure] = {_OURS: [engines.our_dial(index, RESCORED)]}
     for name, peer in _PEERS.items():
         built = engines.attempt(
             functools.partial(engines.timed, functools.partial(peer.build, task.corpus))
@@ -100,6 +100,9 @@ def at_equal_recall(data: Data) -> Iterator[Row | Point]:
 
     other = data.with_other_queries(task)
     yield _default_probes(other, index)
+    # Codes rank less well for such queries, so every index takes its longest shortlist.
+    dials = {name: own if isinstance(own, Failure) else own[-1:] for name, own in dials.items()}
+    dials[_OURS] = [engines.our_dial(index, MOST_RESCORED)]
     timings = _fastest(other, _BATCH, _settings(other, dials))
     yield from _rows(other, _BATCH, timings, has_goals=False)
 

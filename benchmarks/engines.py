@@ -1,7 +1,8 @@
 """Our index and its peers behind one interface, each with the settings that suit it.
 
 Every function here builds an index of (count, dim) unit vectors, with all cores. A peer is imported
-when it is built, so that one which is missing costs only its own rows.
+when it is built, so that one which is missing costs only its own rows. Of an index's dials, the
+last has the longest shortlist.
 """
 
 import functools
@@ -22,6 +23,7 @@ from benchmarks.harness import Work, describe_error, require, settle
 from benchmarks.tasks import TOP, Task
 
 RESCORED = 40
+MOST_RESCORED = 100
 
 Search = Callable[[np.ndarray], np.ndarray]  # (queries, dim) -> (queries, TOP) rows.
 Built = TypeVar("Built")
@@ -143,15 +145,16 @@ def our_cells(corpus: np.ndarray) -> sh.Index:
     )
 
 
-def our_search(index: sh.Index, probes: int | None = None) -> Search:
-    """With RESCORED candidates ranked by their true distance."""
-    return lambda queries: index.search(queries, TOP, rescore=RESCORED, probes=probes).ids
+def our_search(index: sh.Index, probes: int | None = None, shortlist: int = RESCORED) -> Search:
+    """With a shortlist ranked by true distance."""
+    return lambda queries: index.search(queries, TOP, rescore=shortlist, probes=probes).ids
 
 
-def our_dials(index: sh.Index) -> Sequence[Dial]:
+def our_dial(index: sh.Index, shortlist: int) -> Dial:
     """The effort is the number of probes."""
-    label = f"{{}} of {index.cells} cells"
-    return [Dial(label, functools.partial(our_search, index), max(1, index.cells))]
+    label = f"{{}} of {index.cells} cells, {shortlist} rescored"
+    at = functools.partial(our_search, index, shortlist=shortlist)
+    return Dial(label, at, max(1, index.cells))
 
 
 def faiss_ivf(corpus: np.ndarray) -> Sequence[Dial]:
@@ -179,7 +182,7 @@ def faiss_ivf(corpus: np.ndarray) -> Sequence[Dial]:
             functools.partial(at, shortlist, scan),
             cells,
         )
-        for shortlist, scan in ((20, 0), (40, 0), (40, 14))
+        for shortlist, scan in ((20, 0), (40, 0), (40, 14), (MOST_RESCORED, 0))
     ]
 
 
@@ -241,7 +244,7 @@ def scann_soar(corpus: np.ndarray) -> Sequence[Dial]:
         Dial(
             f"{{}} of {cells} cells, {shortlist} rescored", functools.partial(at, shortlist), cells
         )
-        for shortlist in (25, 40, 80)
+        for shortlist in (25, 40, MOST_RESCORED)
     ]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
+from sh_jax.hashing import DEFAULT_MATRIX
 from sh_jax.search.coding.coding import CODINGS
 from sh_jax.search.index import Index
 from sh_jax.search.space import check_vectors
@@ -157,7 +158,7 @@ def evaluate(
 
     for bits in sizes:
         for coding in CODINGS:
-            options = {} if coding == "learned" else dict(hasher_options or {})
+            drawing = {} if coding == "learned" else hasher_options or {}
             index = Index.build(
                 key,
                 corpus,
@@ -167,7 +168,8 @@ def evaluate(
                 center=center,
                 coding=coding,
                 keep_vectors=True,
-                **options,
+                matrix=drawing.get("matrix", DEFAULT_MATRIX),
+                pipeline=drawing.get("pipeline", "short"),
             )
             index.remove(np.intersect1d(rows, held_out))
             hamming = None
