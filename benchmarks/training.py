@@ -42,13 +42,14 @@ def training() -> Iterator[Row]:
     cluster, square = Cluster(), jnp.ones((_SIDE, _SIDE), jnp.float32)
     labels = np.random.default_rng(0).integers(0, 10, _ROWS, np.int32)
     data = Dataset("", np.zeros((_ROWS, 1), np.float32), labels, _ROWS, tuple("0123456789"), "")
+    config = default_config()
+    config.precision = "float32"
     for bits, target in ((16, 0.2), (128, 0.4), (1024, 0.5)):
-        runner = NetworkRunner(
-            Context(default_config(), data, cluster), Cell("network", "", "", bits)
-        )
-        programs, jobs = runner._programs(_ROWS), runner.cpu_width * len(cluster.devices)
+        runner = NetworkRunner(Context(config, data, cluster), Cell("network", "", "", bits))
+        programs, jobs = runner.programs(_ROWS), runner.cpu_width * len(cluster.devices)
         codes = random_codes(jobs * _ROWS, bits).reshape(jobs, _ROWS, -1)
-        inputs, keys = programs.signs(cluster.scatter(codes)), np.ones((jobs, 2), np.uint32)
+        inputs = programs.table(cluster.scatter(codes), cluster.replicate(labels))
+        keys = np.ones((jobs, 2), np.uint32)
         start = programs.start(cluster.scatter(keys), inputs)
         rates = cluster.scatter(np.full(jobs, _RATE, np.float32))
         rest = (cluster.scatter(keys), np.uint32(0), rates, inputs, cluster.replicate(labels))

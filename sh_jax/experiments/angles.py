@@ -11,6 +11,7 @@ from sh_jax.data.datasets import Dataset
 from sh_jax.errors import InputError
 from sh_jax.experiments.cells import Cell, Job, encode
 from sh_jax.experiments.runner import Context, Runner, Values
+from sh_jax.matrices import FAMILIES
 
 PAIR_KINDS = ("dense", "sparse", "data")
 _CANDIDATES = 1000
@@ -25,7 +26,8 @@ class AnglesRunner(Runner):
         super().__init__(context, cell)
         dim = self.data.vectors.shape[1]
         self.job_bytes = 64 * dim * cell.bits
-        self.job_cost = 1e7 + 2e3 * dim * cell.bits * (cell.matrix in ("random", "bin_perm"))
+        draws_each_entry = cell.matrix in ("random", "bin_perm") or cell.matrix not in FAMILIES
+        self.job_cost = 1e7 + 2e3 * dim * cell.bits * draws_each_entry
         self._distances = self.cluster.map(functools.partial(_distances, cell), (0, None))
 
     @staticmethod

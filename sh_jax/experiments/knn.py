@@ -23,7 +23,7 @@ class KnnRunner(Runner):
         pair_cost = (cell.bits + 64) / 8 if cell.bits else 2 * dim
         self.job_bytes = rows * (cell.bits + 16) + (32 << 20)
         self.job_cost = train_rows * (rows - train_rows) * pair_cost + rows * dim * cell.bits / 2
-        self._mistakes = self.cluster.map(
+        self.mistakes = self.cluster.map(
             functools.partial(hamming_mistakes, train_rows=train_rows), (0, None)
         )
 
@@ -31,7 +31,7 @@ class KnnRunner(Runner):
         cluster, data = self.cluster, self.data
         if self.cell.bits:
             codes = encode_jobs(cluster.mine(jobs, width), self.config.seed, self.context.vectors)
-            counts = cluster.gather(self._mistakes(cluster.scatter(codes), self.context.labels))
+            counts = cluster.gather(self.mistakes(cluster.scatter(codes), self.context.labels))
         else:
             counts = euclidean_mistakes(self.context.vectors, data.labels, data.train_rows)[None]
         test_rows = len(data.labels) - data.train_rows
