@@ -13,19 +13,8 @@ import jax.numpy as jnp
 
 from sh_jax.checks import Array
 from sh_jax.kernels import dispatch
-from sh_jax.kernels.flat import Flat
-from sh_jax.kernels.selection import Found, best_of
+from sh_jax.kernels.selection import Found
 from sh_jax.kernels.tiles import scan_tiles
-
-__all__ = [
-    "Corpus",
-    "Found",
-    "best_of",
-    "exact_dots",
-    "hamming_scan",
-    "signs_of",
-    "weighted_scan",
-]
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +22,7 @@ __all__ = [
 class Corpus:
     """What a scan runs over."""
 
-    codes: Array | Flat  # (capacity, bytes) uint8
+    codes: Array  # (capacity, bytes) uint8
     count: Array | int
     allowed: Array | None = None  # (capacity,) bool
     factors: Array | None = None  # (capacity, 2) float32: offset and scale
@@ -46,15 +35,14 @@ def hamming_scan(queries: jax.Array, corpus: Corpus, top: int) -> Found:
         return _native(queries, jnp.zeros(0, jnp.float32), corpus, top, jnp.int32)
 
     def xla(queries: jax.Array, corpus: Corpus) -> Found:
-        codes = Flat.of(corpus.codes).rows()
         scores, rows = scan_tiles(
             _hamming_tile,
             queries,
-            codes,
+            corpus.codes,
             count=corpus.count,
             allowed=corpus.allowed,
             top=top,
-            values_per_row=8 * codes.shape[1],
+            values_per_row=8 * corpus.codes.shape[1],
         )
         return Found(jnp.where(rows < 0, jnp.iinfo(jnp.int32).max, scores.astype(jnp.int32)), rows)
 
@@ -71,33 +59,30 @@ def weighted_scan(weights: Array, steps: Array, corpus: Corpus, top: int) -> Fou
         return _native(weights, steps, corpus, top, jnp.float32)
 
     def xla(weights: jax.Array, steps: jax.Array, corpus: Corpus) -> Found:
-        codes = Flat.of(corpus.codes).rows()
         return scan_tiles(
             _asymmetric_tile,
             (weights, steps),
-            (codes, corpus.factors),
+            (corpus.codes, corpus.factors),
             count=corpus.count,
             allowed=corpus.allowed,
             top=top,
-            values_per_row=8 * codes.shape[1],
+            values_per_row=8 * corpus.codes.shape[1],
         )
 
     return dispatch.choose(weights, steps, corpus, native=native, xla=xla)
 
 
 def _native(queries: jax.Array, steps: jax.Array, corpus: Corpus, top: int, dtype: type) -> Found:
-    codes, shape = Flat.of(corpus.codes), (len(queries), top)
+    shape = (len(queries), top)
     scores, rows = dispatch.call_native(
         "sh_jax_scan",
         (jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct(shape, jnp.int32)),
         queries,
         steps,
-        jnp.asarray(codes.values),
+        jnp.asarray(corpus.codes),
         jnp.zeros((0, 2), jnp.float32) if corpus.factors is None else jnp.asarray(corpus.factors),
         jnp.zeros(0, bool) if corpus.allowed is None else jnp.asarray(corpus.allowed),
         jnp.asarray(corpus.count, jnp.int32),
-        skip=codes.skip,
-        width=codes.shape[-1],
     )
     return Found(scores, rows)
 

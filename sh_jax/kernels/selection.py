@@ -2,7 +2,7 @@
 
 A CPU and a GPU have a fast `top_k`. A TPU sorts for it, so there the minima are taken one at a
 time and inserted into the list of the best, until the next one would not make the list. Late in a
-scan that is after one or two passes over a tile, whatever the length of the list.
+scan that is after a few passes over a tile, even for a long list.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-_FEW = 128  # A longer list is worth a sort: a bitonic one of 4096 scores has 78 passes.
+_FEW = 256  # A longer list takes so many passes over the first tiles that it is worth a sort.
 
 
 class Found(NamedTuple):

@@ -70,12 +70,12 @@ def test_best_of(dtype):
     np.testing.assert_array_equal(*(a[np.isfinite(found.scores)] for a in (found.rows, wanted)))
 
 
-@pytest.mark.parametrize("top", [1, 6, 200])
+@pytest.mark.parametrize("top", [1, 6, 300])
 def test_nearest_under_vmap_and_shard_map(top):
     queries, codes = random_codes(4, 9, 3), random_codes(4, 5000, 3, seed=1)
     cut, search = PartitionSpec("x"), jax.vmap(lambda q, c: sh.nearest(q, c, top))
     program = jax.jit(jax.shard_map(search, mesh=two_device_mesh(), in_specs=cut, out_specs=cut))
-    assert ("top_k" in str(program.trace(queries, codes).jaxpr)) == (top == 200)
+    assert ("top_k" in str(program.trace(queries, codes).jaxpr)) == (top == 300)
     found = program(queries, codes)
     wanted = np.stack([plain_distances(*pair) for pair in zip(queries, codes, strict=True)])
     np.testing.assert_array_equal(found.distances, np.sort(wanted)[..., :top])

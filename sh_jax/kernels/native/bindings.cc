@@ -13,10 +13,10 @@ using Out = ffi::Result<ffi::AnyBuffer>;
 
 std::atomic<int64_t> thread_limit{INT64_MAX};
 
-// A buffer whose last `rank` axes make one item, and whose values start `skip` bytes in.
-sh::Array array(const In& buffer, size_t rank, int64_t skip = 0) {
+// A buffer whose last `rank` axes make one item.
+sh::Array array(const In& buffer, size_t rank) {
   const auto shape = buffer.dimensions();
-  sh::Array result{static_cast<char*>(buffer.untyped_data()) + skip,
+  sh::Array result{static_cast<char*>(buffer.untyped_data()),
                    {shape.begin(), shape.end() - rank},
                    static_cast<int64_t>(ffi::ByteWidth(buffer.element_type()))};
   for (size_t a = shape.size() - rank; a < shape.size(); ++a) result.item_bytes *= shape[a];
@@ -81,18 +81,18 @@ ffi::Error hadamard(ffi::ThreadPool pool, In x, Out result) {
 }
 
 ffi::Error scan(ffi::ThreadPool pool, In queries, In steps, In codes, In factors, In allowed,
-                In count, Out scores, Out found, int64_t skip, int64_t width) {
+                In count, Out scores, Out found) {
   const sh::Scan problem{array(queries, 2),
                          array(steps, 1),
-                         array(codes, 1, skip),
+                         array(codes, 2),
                          array(factors, 2),
                          array(allowed, 1),
                          array(count, 0),
                          array(*scores, 2),
                          array(*found, 2),
                          from_end(queries, 2),
-                         width,
-                         (from_end(codes, 1) - skip) / width,
+                         from_end(codes, 1),
+                         from_end(codes, 2),
                          from_end(*found, 1),
                          scores->element_type() == ffi::F32};
   return run(pool, [&](const sh::Threads& threads) { sh::scan(problem, threads); });
@@ -120,17 +120,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_project, project,
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_hadamard, hadamard, with_pool().Arg<In>().Ret<In>());
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_scan, scan,
-                              with_pool()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Ret<In>()
-                                  .Ret<In>()
-                                  .Attr<int64_t>("skip")
-                                  .Attr<int64_t>("width"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    sh_jax_scan, scan,
+    with_pool().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
 
 #pragma GCC visibility pop
