@@ -70,7 +70,7 @@ void load_block(const Fourier& fourier, const float* x, const float* signs, int6
 
 // One transform for each block and one back, each priced by its leaves and its passes.
 double Blocking::cycles() const {
-  const double vectors = transform_length / kLanes;
+  const double vectors = ceil_div(transform_length, kLanes);
   const int64_t odd = transform_length >> __builtin_ctzll(transform_length);
   const double leaves = vectors / (2 * kLeafVectors) + 1;
   return (blocks + 1) * (40 + 45 * leaves + vectors * (0.6 * std::log2(vectors) + 0.1 * odd));
