@@ -12,7 +12,7 @@ newest="--upgrade jax jaxlib flax optax tensorflow-datasets"
 for name in colab newest; do
   [ -d ".venv-$name" ] || "$python" -m venv ".venv-$name"
   ".venv-$name/bin/python" -m pip install --quiet ${!name} --editable ".[dev]"
-  ".venv-$name/bin/python" tests/storage/specimens.py "build/saved-$name"
+  ".venv-$name/bin/python" -m tests.storage.specimens "build/saved-$name"
 done
 for pair in colab:newest newest:colab; do
   ".venv-${pair%:*}/bin/python" -m sh_jax info

@@ -66,7 +66,7 @@ def fit_scheme(recipe: Recipe, vectors: np.ndarray, progress: Progress | None) -
 def _bits(recipe: Recipe, dim: int) -> int:
     if recipe.bits is not None:
         return checks.as_int("bits", recipe.bits, high=limits.BITS)
-    shape = () if isinstance(recipe.matrix, str) else np.shape(recipe.matrix)  # type: ignore[arg-type]
+    shape = () if isinstance(recipe.matrix, str) else np.shape(recipe.matrix)
     return shape[0] if len(shape) == 2 else dim
 
 

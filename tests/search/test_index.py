@@ -9,14 +9,10 @@ from scipy.spatial.distance import cdist
 
 import sh_jax as sh
 from tests.helpers import free_address, gaussian, python, two_device_mesh
+from tests.search.oracles import recall
 
 METRICS = {"cosine": "cosine", "l2": "euclidean"}
 WAYS = pytest.mark.parametrize("way", [{}, {"scoring": "hamming"}, {"rescore": 40}])
-
-
-def recall(found, true_distances):
-    best = np.argsort(true_distances, axis=1)[:, : found.shape[1]]
-    return (found[:, :, None] == best[:, None]).any(axis=2).mean()
 
 
 @pytest.mark.parametrize("metric", METRICS)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
@@ -13,21 +14,26 @@ import sh_jax as sh
 from tests.helpers import gaussian
 
 DIM, BITS = 12, 44
+KINDS = st.sampled_from(
+    [{}, {}, {"cells": 3}, {"coding": "trellis"}, {"coding": "learned", "cells": 4}]
+)
+pytestmark = pytest.mark.filterwarnings("ignore:This index codes its vectors around a poor centre")
 
 
 class IndexAndModel(RuleBasedStateMachine):
-    @initialize(text=st.booleans(), metric=st.sampled_from(["cosine", "l2"]))
-    def build(self, text, metric):
+    @initialize(text=st.booleans(), metric=st.sampled_from(["cosine", "l2"]), kind=KINDS)
+    def build(self, text, metric, kind):
         self.folder, self.name, self.metric = (
             tempfile.TemporaryDirectory(),
             str if text else int,
             metric,
         )
-        x, key = 1 + gaussian(8, DIM), jax.random.key(0)
+        x, key = 1 + gaussian(30, DIM), jax.random.key(0)
         self.model = {self.name(i): row for i, row in enumerate(x)}
         self.index = sh.Index.build(
-            key, x, BITS, ids=list(self.model), metric=metric, keep_vectors=True
+            key, x, BITS, ids=list(self.model), metric=metric, keep_vectors=True, **kind
         )
+        self.is_plain = not kind
         self.mean = self.scaled(x).mean(axis=0)
         self.matrix = np.asarray(sh.make_hasher(key, DIM, BITS).dense(), np.float64)
 
@@ -41,6 +47,45 @@ class IndexAndModel(RuleBasedStateMachine):
         x = gaussian(len(ids), DIM, seed=seed)
         assert self.index.add(x, ids).tolist() == ids
         self.model.update(zip(ids, x, strict=True))
+
+    @rule(first=st.integers(-20, 40), count=st.sampled_from([0, 1, 30]), seed=st.integers(1, 9))
+    def upsert(self, first, count, seed):
+        ids, x = (
+            [self.name(i) for i in range(first, first + count)],
+            gaussian(count, DIM, seed=seed),
+        )
+        self.index.upsert(x, ids)
+        for id_, row in zip(ids, x, strict=True):
+            self.model.pop(id_, None)
+            self.model[id_] = row
+
+    @rule(first=st.integers(-60, 40), seed=st.integers(1, 9))
+    def merge(self, first, seed):
+        ids, x = [self.name(i) for i in range(first, first + 9)], gaussian(9, DIM, seed=seed)
+        shard = self.index.empty()
+        shard.add(x, ids)
+        shard.remove(ids.pop())
+        if set(ids) & set(self.model):
+            with pytest.raises(sh.InputError, match="in the index already"):
+                self.index.merge(shard)
+        else:
+            self.index.merge(shard)
+            self.model.update(zip(ids, x, strict=False))
+
+    @rule(number=st.integers(-20, 60))
+    def look_up(self, number):
+        id_ = self.name(number)
+        assert (id_ in self.index) == (id_ in self.model)
+        if id_ in self.model:
+            np.testing.assert_array_equal(self.index.reconstruct(id_), [self.model[id_]])
+
+    @rule()
+    def duplicate_groups(self):
+        copies = {}
+        for id_, row in self.model.items():
+            copies.setdefault(row.tobytes(), []).append(id_)
+        groups = self.index.duplicate_groups(distance=0, rescore=True)
+        assert [ids.tolist() for ids in groups] == [ids for ids in copies.values() if len(ids) > 1]
 
     @rule(start=st.integers(0, 5), step=st.sampled_from([1, 2, 9]))
     def remove(self, start, step):
@@ -66,10 +111,12 @@ class IndexAndModel(RuleBasedStateMachine):
         def best(scores):
             return [ids[i] for i in np.argsort(scores, kind="stable")[:4]]
 
+        found = self.index.search(query, rescore=4096, probes=9, **options)
+        assert found.ids.tolist() == best(np.square(v - q).sum(axis=1))
+        if not self.is_plain:
+            return
         found = self.index.search(query, scoring="hamming", **options)
         assert found.ids.tolist() == best(((pv >= 0) != (pq >= 0)).sum(axis=1))
-        found = self.index.search(query, rescore=4096, **options)
-        assert found.ids.tolist() == best(np.square(v - q).sum(axis=1))
         scales = np.square(v).sum(axis=1) / np.abs(pv).sum(axis=1)
         squared = np.maximum(q @ q + np.square(v).sum(axis=1) - 2 * scales * (np.sign(pv) @ pq), 0)
         distances, found_ids = self.index.search(query, **options)
@@ -84,10 +131,15 @@ class IndexAndModel(RuleBasedStateMachine):
         assert len(self.index) == len(self.model)
         assert self.index.ids.tolist() == list(self.model)
 
+    @invariant()
+    def each_id_has_its_code(self):
+        vectors = np.reshape(list(self.model.values()), (-1, DIM))
+        np.testing.assert_array_equal(self.index.codes, self.index.encode(vectors))
+
     def teardown(self):
         if hasattr(self, "folder"):
             self.folder.cleanup()
 
 
 TestIndex = IndexAndModel.TestCase
-TestIndex.settings = settings(max_examples=30, stateful_step_count=20)
+TestIndex.settings = settings(max_examples=50, stateful_step_count=20)

@@ -1,6 +1,7 @@
-"""Saves one file of each kind, with what it should give: python specimens.py FOLDER.
+"""Saves one file of each kind, with what it should give: python -m tests.storage.specimens FOLDER.
 
-tests/storage/v1 was made by this, and must never be made again. A new format gets a new folder.
+tests/storage/v1 and v2 were made by this, and must never be made again. A new format gets a new
+folder.
 """
 
 import json
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 import sh_jax as sh
+from tests.matrices.own import registered, spinner
 
 DIM = 61
 PROBES = np.sin(np.arange(4 * DIM).reshape(4, DIM) ** 2.0)
@@ -44,10 +46,25 @@ def specimens():
     )
 
 
+def specimens_of_version_2():
+    """They need `spinner` to be registered."""
+    key, vectors = jax.random.key(0), np.cos(np.arange(130 * DIM).reshape(130, DIM) ** 2.0)
+    yield "given", sh.make_hasher(key, DIM, 4, PROBES)
+    yield "function", sh.make_hasher(key, DIM, 20, "spinner", "extended")
+    yield "ip", sh.Index.build(key, 1 + vectors[:9], metric="ip", ids=range(5, 14))
+    yield "sign_cells", sh.Index.build(key, vectors[:30], cells=3, ids=range(60, 0, -2))
+    yield "trellis", sh.Index.build(key, vectors[:9], 301, coding="trellis", metric="l2")
+    index = sh.Index.build(key, vectors, 45, coding="learned", cells=4)
+    index.remove(range(3, 110))
+    index.metadata["source"] = ["é", 1]
+    yield "learned_cells", index
+
+
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
     expected = {}
-    for name, item in specimens():
-        sh.save(folder / f"{name}.shj", item)
-        expected[name] = behaviour(item)
+    with registered(spinner=spinner):
+        for name, item in [*specimens(), *specimens_of_version_2()]:
+            sh.save(folder / f"{name}.shj", item)
+            expected[name] = behaviour(item)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -18,14 +18,22 @@ from sh_jax.search.index import snapshot_of
 from sh_jax.search.kept import is_mapped
 from sh_jax.storage import container
 from tests.helpers import gaussian, python
-from tests.storage.specimens import behaviour, specimens
+from tests.matrices.own import registered, spinner
+from tests.storage.specimens import behaviour, specimens, specimens_of_version_2
 
 V1 = Path(__file__).parent / "v1"
+V2 = Path(__file__).parent / "v2"
+
+
+@pytest.fixture(autouse=True)
+def _with_spinner():
+    with registered(spinner=spinner):
+        yield
 
 
 @pytest.mark.parametrize("mmap", [False, True])
 def test_round_trip(tmp_path, mmap):
-    for name, item in specimens():
+    for name, item in [*specimens_of_version_2(), *specimens()]:
         sh.save(path := tmp_path / f"{name} é.shj", item)
         loaded = sh.load(path, mmap=mmap)
         assert (repr(loaded), behaviour(loaded)) == (repr(item), behaviour(item))
@@ -33,13 +41,38 @@ def test_round_trip(tmp_path, mmap):
     assert is_mapped(segment.coded.tiles) == segment.kept.is_mapped == mmap
 
 
-@pytest.mark.parametrize("folder", [V1, *filter(None, [os.environ.get("SH_JAX_SPECIMENS")])])
+@pytest.mark.parametrize("folder", [V1, V2, *filter(None, [os.environ.get("SH_JAX_SPECIMENS")])])
 def test_files_saved_elsewhere_give_the_same_results(body, folder):
     expected = json.loads(Path(folder, "expected.json").read_text())
     assert len(expected) >= 13
     with jax.default_prng_impl("rbg"):
         for name, wanted in expected.items():
             assert behaviour(sh.load(Path(folder, f"{name}.shj"))) == wanted, name
+
+
+def test_a_version_1_index_is_whole_after_saving_it_again(tmp_path):
+    fields, arrays = container.read(V1 / "l2.shj", mapped=False)
+    container.write(tmp_path / "old", {**fields, "column_order": ["a", "b"]}, arrays, version=1)
+    sh.save(tmp_path / "new", sh.load(tmp_path / "old", mmap=True))
+    index = sh.load(tmp_path / "new")
+    np.testing.assert_array_equal(index.codes, arrays["codes"])
+    np.testing.assert_array_equal(index.reconstruct(index.ids), arrays["vectors"])
+    assert (index.kept_dtype, index.metadata) == (np.float16, {"column_order": ["a", "b"]})
+    assert behaviour(index) == json.loads((V1 / "expected.json").read_text())["l2"]
+
+
+def test_the_documented_tiles():
+    _, arrays = container.read(V2 / "sign_cells.shj", mapped=False)
+    by_slot = arrays["tiles"].transpose(0, 2, 1).reshape(-1, 8)[:30]
+    np.testing.assert_array_equal(by_slot, sh.load(V2 / "sign_cells.shj").codes[arrays["rows"]])
+
+
+def test_metadata_is_kept_or_refused(tmp_path):
+    index = sh.load(V2 / "learned_cells.shj")
+    assert index.metadata == index.empty().metadata == {"source": ["é", 1]}
+    index.metadata["when"] = {1, 2}
+    with pytest.raises(sh.InputError, match="JSON can hold"):
+        sh.save(tmp_path / "f", index)
 
 
 def test_the_documented_layout():
@@ -102,12 +135,18 @@ ODD = st.sampled_from(
 
 
 @settings(max_examples=300)
-@given(
-    name=st.sampled_from(["toeplitz", "bin_perm", "psi_regular", "cosine", "l2"]), data=st.data()
+@given(data=st.data())
+@pytest.mark.parametrize(
+    ("folder", "names"),
+    [
+        (V1, ["toeplitz", "bin_perm", "psi_regular", "cosine", "l2"]),
+        (V2, ["l2", "ip", "sign_cells", "trellis", "learned_cells"]),
+    ],
 )
-def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, name, data):
-    fields, arrays = container.read(V1 / f"{name}.shj", mapped=False)
-    part = data.draw(st.sampled_from([fields, fields["matrix"], arrays]))
+def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, folder, names, data):
+    name = data.draw(st.sampled_from(names))
+    fields, arrays = container.read(folder / f"{name}.shj", mapped=False)
+    part = data.draw(st.sampled_from([fields, fields.get("matrix", fields), arrays]))
     field = data.draw(st.sampled_from(sorted(part)))
     if part is arrays:
         old = part[field]
@@ -116,7 +155,7 @@ def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, na
         )
     else:
         part[field] = data.draw(ODD)
-    container.write(tmp_path / "f", fields, arrays, version=1)
+    container.write(tmp_path / "f", fields, arrays)
     with contextlib.suppress(sh.InputError):
         assert behaviour(sh.load(tmp_path / "f"))
 

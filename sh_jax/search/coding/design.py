@@ -32,8 +32,8 @@ class _LeadingFit(NamedTuple):
 
 
 def even_depths(bits: int, coordinates: int) -> np.ndarray:
-    """The bits shared out as evenly as they go."""
-    depth, extra = divmod(bits, coordinates)
+    """The bits shared out as evenly as they go. Any beyond the greatest depth stay unused."""
+    depth, extra = divmod(min(bits, MOST_DEPTH * coordinates), coordinates)
     return (depth + (np.arange(coordinates) < extra)).astype(np.int32)
 
 

@@ -1,6 +1,5 @@
 """Makes each of the three codings."""
 
-import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -27,9 +26,7 @@ def sign_coding(draw_hasher: DrawHasher, bits: int) -> Coding:
 
 def trellis_coding(draw_hasher: DrawHasher, bits: int, width: int) -> Coding:
     """A trellis after a rotation whose matrix has `width` columns."""
-    # Only whole rotations keep inner products as they are, which finer levels would otherwise show.
-    rotations = math.ceil(bits / (design.MOST_DEPTH * width))
-    coordinates = min(bits, rotations * width)
+    coordinates = min(bits, width)
     hasher = draw_hasher(coordinates)
     depths = design.even_depths(bits, coordinates)
     quantiser = design.design_quantiser(bits, depths, np.ones(coordinates), hasher.dim)
