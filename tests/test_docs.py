@@ -5,14 +5,19 @@ import importlib
 import re
 import shlex
 
-import numpy as np
-import pandas as pd
 import pytest
 
 from sh_jax.experiments import default_config
-from tests.helpers import ROOT, gaussian
+from tests.helpers import ROOT
+from tests.matrices.own import registered
 
 PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def _own_registry():
+    with registered():
+        yield
 
 
 @pytest.mark.parametrize(
@@ -20,12 +25,9 @@ PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted((ROOT / "docs").glob
     [p for p in PAGES if re.search("```python|\nsh-jax ", p.read_text())],
     ids=lambda p: p.name,
 )
+@pytest.mark.usefixtures("_own_registry")
 def test_examples(page, cli):
-    np.save("embeddings.npy", x := gaussian(300, 64))
-    np.save("queries.npy", x[:5])
-    pd.DataFrame({"url": [f"u{i}" for i in range(300)], "embedding": list(x)}).to_parquet(
-        "pages.parquet"
-    )
+    """As they stand, in an empty folder."""
     names, ran = {}, 0
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S):
         if language == "python":
