@@ -88,11 +88,6 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def forked_after_start() -> bool:
-    """Whether this process is a fork of one in which JAX had started."""
-    return _forked_after_start
-
-
 def check_not_forked() -> None:
     """Call before entering XLA, which waits for ever on the threads that a fork left behind."""
     if _forked_after_start:
