@@ -4,11 +4,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := sh_jax/kernels/native
 HOST := $(if $(filter x86_64,$(shell uname -m)),-march=native,-mcpu=native)
+TPU_VENV ?= .venv-tpu
+TPU := unshare -n $(TPU_VENV)/bin/python -m benchmarks.tpu
 AVX2 := SH_JAX_CXXFLAGS="-march=haswell"
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 KERNEL_TESTS := tests/kernels tests/test_contract.py tests/search
 
-.PHONY: sweep test lint bench bench-avx2 reproduce compat
+.PHONY: sweep test lint bench bench-avx2 reproduce compat tpu tpu-quick
 .PHONY: test-avx2 test-ssse3 test-clang test-zig sanitize cross native-checks
 
 sweep: $(VENV)/.demo
@@ -29,6 +31,12 @@ bench: $(VENV)/.bench
 bench-avx2: $(VENV)/.bench
 	$(AVX2) FAISS_SIMD_LEVEL=AVX2 $(BIN)/python scripts/benchmark.py --only encode nearest \
 		--output docs/results/speed_avx2.md $(ARGS)
+
+tpu: $(TPU_VENV)/.tpu
+	$(TPU) --output docs/results/tpu.md $(ARGS)
+
+tpu-quick: $(TPU_VENV)/.tpu
+	$(TPU) --quick --chips v5e $(ARGS)
 
 reproduce: $(VENV)/.demo
 	PATH="$(abspath $(BIN)):$$PATH" bash scripts/reproduce.sh $(ARGS)
@@ -84,4 +92,10 @@ $(BIN)/python:
 
 $(VENV)/.demo $(VENV)/.dev $(VENV)/.bench $(VENV)/.compiler: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# libtpu has an environment of its own, so that nothing else can load it with a network in reach.
+$(TPU_VENV)/.tpu: setup.cfg benchmarks/tpu/requirements.txt
+	$(PYTHON) -m venv $(TPU_VENV)
+	$(TPU_VENV)/bin/python -m pip install --quiet --editable . -r benchmarks/tpu/requirements.txt
 	touch $@

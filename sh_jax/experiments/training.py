@@ -26,9 +26,13 @@ def _matmul(a: jax.Array, b: jax.Array, precision: str) -> jax.Array:
     if precision == "bfloat16":
         a, b = a.astype(jnp.bfloat16), b.astype(jnp.bfloat16)
         return jnp.matmul(a, b, preferred_element_type=jnp.float32)
-    # By default a TPU rounds factors to bfloat16, which only those of that type can bear.
-    passes = tuple("default" if factor.dtype == jnp.bfloat16 else "highest" for factor in (a, b))
-    return jnp.matmul(a.astype(jnp.float32), b.astype(jnp.float32), precision=passes)
+    lossless = (_lossless_precision(a), _lossless_precision(b))
+    return jnp.matmul(a.astype(jnp.float32), b.astype(jnp.float32), precision=lossless)
+
+
+def _lossless_precision(factor: jax.Array) -> str:
+    """By default a TPU rounds a factor to bfloat16, and a recent GPU to TensorFloat-32."""
+    return "default" if factor.dtype == jnp.bfloat16 else "highest"
 
 
 _product = jax.custom_vjp(_matmul, nondiff_argnums=(2,))

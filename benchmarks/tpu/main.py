@@ -1,0 +1,85 @@
+"""Compiles the cases, checks their budgets and writes the table."""
+
+import argparse
+import inspect
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from benchmarks.tpu import hashing, protocol, search, table
+from benchmarks.tpu.cases import Case, Result, combined
+from benchmarks.tpu.compiler import CHIPS, Chip, Estimate, compile_for, estimate
+from sh_jax import files
+
+_GROUPS = {
+    "encode": hashing.encoding,
+    "pipelines": hashing.pipelines,
+    "long": hashing.long_vectors,
+    "search": search.searching,
+    "mnist": protocol.protocol,
+}
+
+
+def main() -> int:
+    """The exit status: 1 if anything is past its budget."""
+    options = _parser().parse_args()
+    chips = [CHIPS[name] for name in options.chips]
+    sections = []
+    # Threads, because libtpu lets only one process on a machine load it.
+    pool = ThreadPoolExecutor(options.jobs)
+    try:
+        for group in options.only:
+            cases_for = _GROUPS[group]
+            pending = [
+                pool.submit(_result, chip, case, options.cache)
+                for chip in chips
+                for case in cases_for(chip)
+                if case.quick or not options.quick
+            ]
+            description = inspect.getdoc(cases_for) or ""
+            adds_up = group == "mnist" and not options.quick
+            sections.append((table.Section(group, description, adds_up), pending))
+        for section, pending in sections:
+            section.results = [future.result() for future in pending]
+    finally:
+        pool.shutdown(cancel_futures=True)
+    page = table.page([section for section, _ in sections], chips)
+    if options.output:
+        files.write_text(options.output, page)
+    else:
+        print(page)
+    results = [result for section, _ in sections for result in section.results]
+    excesses = [excess for result in results for excess in result.excesses()]
+    for excess in excesses:
+        print(f"Past its budget: {excess}", file=sys.stderr)
+    return 1 if excesses else 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.tpu", description=__doc__)
+    add = parser.add_argument
+    add("--quick", action="store_true", help="only the few cases of continuous integration")
+    add("--only", nargs="+", choices=_GROUPS, default=list(_GROUPS), help="groups of cases")
+    add("--chips", nargs="+", choices=CHIPS, default=list(CHIPS))
+    add("--jobs", type=int, default=2, help="how many programs to compile at a time")
+    add("--output", type=Path, help="the page to write; by default it is printed")
+    add("--cache", type=Path, default=Path("build/tpu"), help="keeps what has been compiled")
+    return parser
+
+
+def _result(chip: Chip, case: Case, cache: Path) -> Result:
+    found, ratio = _estimate(chip, case, cache), None
+    if case.peer is not None:
+        peer_bytes = _estimate(chip, case.peer, cache).bytes_moved
+        ratio = found.bytes_moved / peer_bytes if found.bytes_moved and peer_bytes else None
+    sys.stderr.write(f"{chip.name}  {case.name}: {table.duration(found.seconds)}\n")
+    return Result(case, chip, found, ratio)
+
+
+def _estimate(chip: Chip, case: Case, cache: Path) -> Estimate:
+    return combined(
+        [
+            (estimate(chip, compile_for(chip, program, cache), program.assumed_trips), calls)
+            for program, calls in case.calls
+        ]
+    )
