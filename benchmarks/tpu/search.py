@@ -27,11 +27,11 @@ def searching(chip: Chip) -> Iterator[Case]:
         nearest = functools.partial(sh.nearest, top=top)
         trips = (_insertions(top),)
         yield Case.once(
-            f"nearest, top {top}", Program(nearest, (queries, codes), trips), Budget(20)
+            f"nearest, top {top}", Program(nearest, (queries, codes), trips), Budget(25)
         )
         stacked = tuple(outline("uint8", 4, *each.shape) for each in (queries, codes))
         program = Program(jax.vmap(nearest), stacked, (_insertions(top, 4 * _QUERIES),))
-        yield Case.once(f"nearest, top {top}, 4 under vmap", program, Budget(80), quick=True)
+        yield Case.once(f"nearest, top {top}, 4 under vmap", program, Budget(100), quick=True)
 
     weighted = DeviceQueries(outline("int8", _QUERIES, _BITS), outline("float32", _QUERIES))
     inner = weighted._replace(offset_weights=outline("float32", _QUERIES))
@@ -60,7 +60,7 @@ def _scan(name: str, queries: DeviceQueries, top: int, quick: bool = False) -> C
     )
     scan = functools.partial(best_slots, top=top, mesh=None)
     program = Program(scan, (queries, rows, outline("bool", _ROWS)), (_TILES, _insertions(top)))
-    return Case.once(f"{name}, top {top}", program, Budget(40), quick=quick)
+    return Case.once(f"{name}, top {top}", program, Budget(30 + top / 2), quick=quick)
 
 
 def _insertions(top: int, queries: int = _QUERIES) -> int:

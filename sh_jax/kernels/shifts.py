@@ -25,6 +25,7 @@ _VALUES_AT_ONCE = 1 << 23
 _MOST_SLICES = 32
 _SUBLANES = 8  # The rows of a TPU's vector register.
 _GROUPS = 16
+_LONG_ROW = 1 << 14  # Longer ones are copied in a loop, because each slice is slow to compile.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,6 +199,10 @@ def _first_rows(rows: _Rows, pool: jax.Array, start: int, length: int) -> jax.Ar
     """(rows.count, length): row t is `pool[(start + j - t * step) mod period]`."""
     if rows.count == 1:
         return _cycle(pool, start, length)[None]
+    if length > _LONG_ROW:
+        extended = _cycle(pool, 0, len(pool) + length)
+        starts = ((start - np.arange(rows.count) * rows.shifts.step) % len(pool)).astype(np.int32)
+        return jax.lax.map(lambda at: jax.lax.dynamic_slice_in_dim(extended, at, length), starts)
     # The rows come in groups, each a slice of a first group that is built longer.
     group = max(_SUBLANES, fourier.power_of_two(rows.count) // _GROUPS)
     group = group if group < rows.count else 1

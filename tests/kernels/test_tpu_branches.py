@@ -140,6 +140,12 @@ def test_shifted_products(key, monkeypatch, method, family, shape, options):
         np.testing.assert_array_equal(matrix.dense(), entries_by_index(matrix))
 
 
+@pytest.mark.parametrize("rows", [5, 300])
+def test_long_rows(key, rows):
+    outline = jax.eval_shape(lambda: sh.matrices.half_shift(key, (rows, 16_411)))
+    assert_products_match(jax.tree.map(filled, outline))
+
+
 def test_pools_and_vectors_in_turn_and_their_gradient(key, monkeypatch):
     monkeypatch.setattr(shifts, "_VALUES_AT_ONCE", 64)
     monkeypatch.setattr(shifts, "_TRANSFORM_COST", 0)
