@@ -29,18 +29,22 @@ def as_key(key: Any) -> jax.Array:
 
 def as_int(name: str, value: Any, low: int | None = 1, high: int | None = None) -> int:
     """`value` as a Python integer within [low, high]."""
+    number = value if type(value) is int else _other_integer(name, value)
+    if low is not None and number < low:
+        raise InputError(f"{name} must be at least {low}, got {number}.")
+    if high is not None and number > high:
+        raise InputError(f"{name} is {number:,}, above the limit of {high:,}.")
+    return number
+
+
+def _other_integer(name: str, value: Any) -> int:
     if isinstance(value, jax.core.Tracer):
         raise InputTypeError(f"{name} must be a Python integer; mark it static under jit.")
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputTypeError(f"{name} must be an integer, got {value!r}.")
-    number = int(value)
-    if low is not None and number < low:
-        raise InputError(f"{name} must be at least {low}, got {number}.")
-    if high is not None and number > high:
-        raise InputError(f"{name} is {number:,}, above the limit of {high:,}.")
-    return number
+    return int(value)
 
 
 def as_real(name: str, value: Any, low: float, high: float, closed: bool = False) -> float:

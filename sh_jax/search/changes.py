@@ -58,9 +58,9 @@ def new_ids(snapshot: Snapshot, count: int, given: np.ndarray | None) -> np.ndar
 
 def add(snapshot: Snapshot, addition: Addition, ids: np.ndarray) -> Snapshot:
     """With the vectors at the end, under ids that are not taken."""
-    coded, order, moments = addition.batch
-    grown = snapshot.plus(Segment(coded, order, Ids(ids), addition.kept))
-    return dataclasses.replace(grown, moments=watch_centre(snapshot.moments, moments))
+    batch = addition.batch
+    grown = snapshot.plus(Segment(batch.coded, batch.order, Ids(ids), addition.kept))
+    return dataclasses.replace(grown, moments=watch_centre(snapshot.moments, batch.moments))
 
 
 def merge(snapshot: Snapshot, other: Snapshot) -> Snapshot:

@@ -25,10 +25,10 @@ def near_pairs(search: Search, radius: float) -> Pairs:
     key_parts = [np.zeros(0, np.int64)]
     distance_parts = [np.zeros(0)]
     for matches in around_rows(search, rows, radius):
-        own = rows[matches.queries]
+        query_rows = rows[matches.queries]
         # Hamming distance is the same both ways, so there one way is enough.
-        wanted = own < matches.rows if search.by_hamming else own != matches.rows
-        keys = np.minimum(own, matches.rows) << 32 | np.maximum(own, matches.rows)
+        wanted = query_rows < matches.rows if search.by_hamming else query_rows != matches.rows
+        keys = np.minimum(query_rows, matches.rows) << 32 | np.maximum(query_rows, matches.rows)
         key_parts.append(keys[wanted])
         distance_parts.append(matches.distances[wanted])
     keys = np.concatenate(key_parts)

@@ -11,6 +11,8 @@ import numpy as np
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.index.lazy import Immutable, lazy
 
+INTEGER_IDS = np.dtype(np.int64)
+
 _INT64 = np.iinfo(np.int64)
 
 

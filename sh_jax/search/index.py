@@ -96,10 +96,10 @@ class Index:
         x = np.asarray(checks.as_vectors("vectors", vectors))
         if x.ndim != 2:
             raise InputError(f"vectors must have shape (count, dim), got {x.shape}.")
-        own_ids = None if ids is None else _ids_for(x, ids)
+        given_ids = None if ids is None else _ids_for(x, ids)
         recipe = Recipe(key, bits, metric, center, coding, cells, matrix, pipeline, options)
         scheme = fit_scheme(recipe, x, progress)
-        return cls(changes.first_snapshot(scheme, x, own_ids, center, keep_vectors, progress))
+        return cls(changes.first_snapshot(scheme, x, given_ids, center, keep_vectors, progress))
 
     @property
     def dim(self) -> int:
@@ -192,19 +192,19 @@ class Index:
     def upsert(self, vectors: ArrayLike, ids: IdsLike) -> np.ndarray:
         """As `add`, but a vector whose id is in the index replaces the old one, in one step."""
         x = self._table("vectors", vectors)
-        own_ids = _ids_for(x, ids)
+        given_ids = _ids_for(x, ids)
         addition = changes.code_addition(self._snapshot, x)
         with self._lock:
-            rows = self._snapshot.rows_of(own_ids)
-            self._snapshot = changes.add(self._snapshot.minus(rows[rows >= 0]), addition, own_ids)
-        return own_ids.copy()
+            rows = self._snapshot.rows_of(given_ids)
+            self._snapshot = changes.add(self._snapshot.minus(rows[rows >= 0]), addition, given_ids)
+        return given_ids.copy()
 
     def remove(self, ids: IdsLike) -> None:
         """Removes one id or many. All must be in the index."""
-        own_ids = as_ids("ids", ids)
-        check_distinct(own_ids)
+        given_ids = as_ids("ids", ids)
+        check_distinct(given_ids)
         with self._lock:
-            self._snapshot = self._snapshot.minus(self._snapshot.required_rows_of(own_ids))
+            self._snapshot = self._snapshot.minus(self._snapshot.required_rows_of(given_ids))
 
     def empty(self) -> "Index":
         """A new index with the same hasher, centre, basis and cells, and no rows."""
@@ -356,11 +356,11 @@ class Index:
 
     def _add(self, vectors: ArrayLike, ids: IdsLike, may_refer: bool) -> np.ndarray:
         x = self._table("vectors", vectors)
-        own_ids = None if ids is None else _ids_for(x, ids)
-        changes.new_ids(self._snapshot, len(x), own_ids)  # To refuse them before the long part.
+        given_ids = None if ids is None else _ids_for(x, ids)
+        changes.new_ids(self._snapshot, len(x), given_ids)  # To refuse them before the long part.
         addition = changes.code_addition(self._snapshot, x, may_refer)
         with self._lock:
-            new_ids = changes.new_ids(self._snapshot, len(x), own_ids)
+            new_ids = changes.new_ids(self._snapshot, len(x), given_ids)
             self._snapshot = changes.add(self._snapshot, addition, new_ids)
         return new_ids.copy()
 
@@ -407,11 +407,11 @@ def _restore(snapshot: Snapshot, metadata: dict[str, Any]) -> Index:
 
 
 def _ids_for(vectors: np.ndarray, ids: IdsLike) -> np.ndarray:
-    own_ids = as_ids("ids", ids)
-    if len(own_ids) != len(vectors):
-        raise InputError(f"There are {len(own_ids):,} ids for {len(vectors):,} vectors.")
-    check_distinct(own_ids)
-    return own_ids
+    given_ids = as_ids("ids", ids)
+    if len(given_ids) != len(vectors):
+        raise InputError(f"There are {len(given_ids):,} ids for {len(vectors):,} vectors.")
+    check_distinct(given_ids)
+    return given_ids
 
 
 def _search(

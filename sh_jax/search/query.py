@@ -149,8 +149,8 @@ class Search:
         cells = self.snapshot.scheme.cell_count
         if probes < cells and best.labels[:, -1].min() < 0:
             short = np.flatnonzero(best.labels[:, -1] < 0)
-            more = min(WIDENING * probes, cells)
-            best.put(short, self._top_rows(targets.take(short), top, shortlist, more))
+            wider_probes = min(WIDENING * probes, cells)
+            best.put(short, self._top_rows(targets.take(short), top, shortlist, wider_probes))
         return best
 
     def _scan_and_refine(
@@ -171,11 +171,11 @@ class Search:
         in_doubt = tail_means + reach * tail_deviations < best.scores[:, sure_of - 1]
         doubtful = in_doubt.nonzero()[0]
         for batch in batches(len(doubtful), WIDENING * depth):
-            some = doubtful[batch]
+            pending = doubtful[batch]
             again = self._scan_and_refine(
-                queries.take(some), length, sure_of, WIDENING * depth, widenings - 1
+                queries.take(pending), length, sure_of, WIDENING * depth, widenings - 1
             )
-            best.put(some, again)
+            best.put(pending, again)
         return best
 
 

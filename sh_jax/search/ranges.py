@@ -39,7 +39,7 @@ class _Lists(Protocol):
 
     def __len__(self) -> int: ...
 
-    def attempt(self, some: np.ndarray, length: int) -> _Attempt: ...
+    def attempt(self, selection: np.ndarray, length: int) -> _Attempt: ...
 
 
 def hits_by_query(search: Search, vectors: np.ndarray, radius: float) -> list[Hits]:
@@ -48,8 +48,8 @@ def hits_by_query(search: Search, vectors: np.ndarray, radius: float) -> list[Hi
     for matches in _around_vectors(search, vectors, radius):
         order = np.lexsort((matches.rows, matches.distances, matches.queries))
         queries, starts = np.unique(matches.queries[order], return_index=True)
-        for query, own in zip(queries.tolist(), np.split(order, starts[1:]), strict=False):
-            hits[query] = Hits(matches.distances[own], matches.rows[own])
+        for query, pairs in zip(queries.tolist(), np.split(order, starts[1:]), strict=False):
+            hits[query] = Hits(matches.distances[pairs], matches.rows[pairs])
     return hits
 
 
@@ -95,18 +95,18 @@ def _lengthen(
         unfinished = []
         step = limits.chunk_rows(32 * length)
         for start in range(0, len(pending), step):
-            some = pending[start : start + step]
-            attempt = lists.attempt(some, length)
+            selection = pending[start : start + step]
+            attempt = lists.attempt(selection, length)
             has_more = attempt.may_have_more & (length < search.candidates)
             goes_on = has_more & (length < longest)
             within = (attempt.distances <= radius) & (attempt.rows >= 0) & ~goes_on[:, None]
             yield Matches(
-                queries=np.repeat(first + some, within.sum(axis=1)).astype(np.int32),
+                queries=np.repeat(first + selection, within.sum(axis=1)).astype(np.int32),
                 rows=attempt.rows[within],
                 distances=attempt.distances[within],
-                crowded=first + some[has_more & ~goes_on],
+                crowded=first + selection[has_more & ~goes_on],
             )
-            unfinished.append(some[goes_on])
+            unfinished.append(selection[goes_on])
         pending = np.concatenate(unfinished)
         length = min(WIDENING * length, longest)
 
@@ -122,10 +122,10 @@ class _ByScores:
     def __len__(self) -> int:
         return len(self.targets.points)
 
-    def attempt(self, some: np.ndarray, length: int) -> _Attempt:
+    def attempt(self, selection: np.ndarray, length: int) -> _Attempt:
         search = self.search
         scheme = search.snapshot.scheme
-        targets = self.targets.take(some)
+        targets = self.targets.take(selection)
         scores, rows = search.shortlist(targets, length, length // 8 + 1, search.probes)
         if scheme.refines and not search.rescores and scheme.space.metric != "ip":
             scores = np.where(scores < _ROUNDING * targets.squared_norms[:, None], 0, scores)
@@ -147,15 +147,16 @@ class _ByHamming:
     def __len__(self) -> int:
         return len(self.codes)
 
-    def attempt(self, some: np.ndarray, length: int) -> _Attempt:
+    def attempt(self, selection: np.ndarray, length: int) -> _Attempt:
         space = self.search.snapshot.scheme.space
-        differing_bits, rows = self.search.scan(Queries(codes=self.codes[some]), length)
+        differing_bits, rows = self.search.scan(Queries(codes=self.codes[selection]), length)
         angles = self.search.angles(differing_bits)
-        own = np.sqrt(self.squared_norms[some, None])
-        other = np.sqrt(self.search.row_set.offsets_of(rows))
-        scores = (own - other) ** 2 + 2 * (own * other) * (1 - np.cos(angles))
+        query_norms = np.sqrt(self.squared_norms[selection, None])
+        row_norms = np.sqrt(self.search.row_set.offsets_of(rows))
+        across = 2 * (query_norms * row_norms) * (1 - np.cos(angles))
+        scores = (query_norms - row_norms) ** 2 + across
         # No vector at a wider angle, whatever its length, is nearer than this.
-        floor = (own[:, 0] * np.sin(np.minimum(angles[:, -1], np.pi / 2))) ** 2
+        floor = (query_norms[:, 0] * np.sin(np.minimum(angles[:, -1], np.pi / 2))) ** 2
         return _Attempt(space.distances(scores), rows, space.distances(floor) <= self.radius)
 
 
@@ -182,11 +183,11 @@ class _ByDecoding:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def attempt(self, some: np.ndarray, length: int) -> _Attempt:
+    def attempt(self, selection: np.ndarray, length: int) -> _Attempt:
         search = self.search
         snapshot = search.snapshot
-        targets = self.targets.take(some)
-        errors = self.squared_errors[some, None].astype(np.float64)
+        targets = self.targets.take(selection)
+        errors = self.squared_errors[selection, None].astype(np.float64)
         scores, rows = search.shortlist(targets, length, length // 8 + 1, search.probes)
         # A score lacks the other point's squared error, which for a near one is much the same.
         apart = scores + errors
@@ -195,7 +196,9 @@ class _ByDecoding:
         true = np.maximum(apart - 2 * errors, 0)
         limit = snapshot.scheme.space.score_at(self.radius)
         may_match = (true <= limit) & (rows >= 0)
-        same_cell = snapshot.row_set.cells_of(snapshot.slots_of(rows)) == self.cells[some, None]
+        same_cell = (
+            snapshot.row_set.cells_of(snapshot.slots_of(rows)) == self.cells[selection, None]
+        )
         related = may_match & same_cell
         rate = _DECORRELATION[snapshot.scheme.coding.name]
         true[related] = _undo_errors(apart[related], (errors * related)[related], rate)

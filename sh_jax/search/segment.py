@@ -121,10 +121,10 @@ def join_segments(scheme: Scheme, segments: Sequence[Segment], with_vectors: boo
     first = 0
     for segment, slots in zip(segments, old_slots, strict=True):
         for start in range(0, len(slots), step):
-            some = slots[start : start + step]
-            new_rows = np.arange(first, first + len(some))
-            coded.put(order.slots_of(new_rows), segment.coded.take(some))
-            first += len(some)
+            block = slots[start : start + step]
+            new_rows = np.arange(first, first + len(block))
+            coded.put(order.slots_of(new_rows), segment.coded.take(block))
+            first += len(block)
 
     ids = np.concatenate([segment.ids.values[rows] for segment, rows in pairs])
     kept = [segment.kept for segment in segments if segment.kept is not None and with_vectors]

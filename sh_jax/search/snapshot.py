@@ -15,7 +15,7 @@ from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.rows import RowSet
 from sh_jax.search.drift import Moments
-from sh_jax.search.ids import ids_from
+from sh_jax.search.ids import INTEGER_IDS, ids_from
 from sh_jax.search.kept import kept_type
 from sh_jax.search.scheme import Decoded, Scheme
 from sh_jax.search.segment import Segment, join_segments
@@ -33,6 +33,7 @@ class Snapshot(Immutable):
 
     Attributes:
         kept_dtype: a type that holds every kept vector, or None if vectors are not kept.
+        id_dtype: int64, or object for text. With no segments it binds no new ids.
         next_id: the next id that the index gives out itself.
         moments: the sums by which the centre is watched, or None if it is not.
         mesh: the devices that scans are spread over.
@@ -41,6 +42,7 @@ class Snapshot(Immutable):
     scheme: Scheme
     segments: tuple[Segment, ...] = ()
     kept_dtype: np.dtype | None = None
+    id_dtype: np.dtype = INTEGER_IDS
     next_id: int = 0
     moments: Moments | None = None
     mesh: Mesh | None = None
@@ -61,14 +63,16 @@ class Snapshot(Immutable):
     def row_set_of(self, rows: np.ndarray) -> RowSet:
         """What a scan of only these live rows runs over."""
         masks = [np.zeros(len(segment.coded), bool) for segment in self.segments]
-        for part, _, local in self.row_set.shares(rows):
-            masks[part][self.segments[part].order.slots_of(local)] = True
+        for number, _, local in self.row_set.shares(rows):
+            masks[number][self.segments[number].order.slots_of(local)] = True
         return self._row_set(masks)
 
     def live_rows(self) -> np.ndarray:
         """The rows that were not removed, rising."""
         starts = self.row_set.starts
-        rows = [starts[part] + segment.live_rows() for part, segment in enumerate(self.segments)]
+        rows = [
+            starts[number] + segment.live_rows() for number, segment in enumerate(self.segments)
+        ]
         return np.concatenate([np.zeros(0, np.int64), *rows])
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
@@ -92,18 +96,13 @@ class Snapshot(Immutable):
             raise InputError(f"The id {missing[:1].tolist()[0]!r} is not in the index.")
         return rows
 
-    @property
-    def id_dtype(self) -> np.dtype:
-        """int64, or object for text."""
-        return self.segments[0].ids.values.dtype if self.segments else np.dtype(np.int64)
-
     def ids_of(self, rows: np.ndarray) -> np.ndarray:
         """The ids of rows, in any shape."""
         if len(self.segments) == 1:
             return self.segments[0].ids.values[rows]
         ids = np.empty(rows.shape, self.id_dtype)
-        for part, where, local in self.row_set.shares(rows):
-            ids[where] = self.segments[part].ids.values[local]
+        for number, where, local in self.row_set.shares(rows):
+            ids[where] = self.segments[number].ids.values[local]
         return ids
 
     def rows_in(self, slots: np.ndarray) -> np.ndarray:
@@ -113,8 +112,8 @@ class Snapshot(Immutable):
         if len(self.segments) == 1:
             return np.where(slots < 0, slots, self.segments[0].order.rows_of(slots))
         rows = slots.copy()
-        for part, where, local in self.row_set.shares(slots):
-            rows[where] = self.row_set.starts[part] + self.segments[part].order.rows_of(local)
+        for number, where, local in self.row_set.shares(slots):
+            rows[where] = self.row_set.starts[number] + self.segments[number].order.rows_of(local)
         return rows
 
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
@@ -122,8 +121,8 @@ class Snapshot(Immutable):
         if self.scheme.cells is None:
             return rows
         slots = rows.copy()
-        for part, where, local in self.row_set.shares(rows):
-            slots[where] = self.row_set.starts[part] + self.segments[part].order.slots_of(local)
+        for number, where, local in self.row_set.shares(rows):
+            slots[where] = self.row_set.starts[number] + self.segments[number].order.slots_of(local)
         return slots
 
     def decode(self, rows: np.ndarray) -> Decoded:
@@ -134,8 +133,8 @@ class Snapshot(Immutable):
     def vectors_of(self, rows: np.ndarray) -> np.ndarray:
         """(count,) rows -> their (count, dim) kept vectors."""
         vectors = np.empty((len(rows), self.scheme.dim), self.kept_dtype)
-        for part, where, local in self.row_set.shares(rows):
-            kept = self.segments[part].kept
+        for number, where, local in self.row_set.shares(rows):
+            kept = self.segments[number].kept
             assert kept is not None
             vectors[where] = kept.source[kept.locate(local)]
         return vectors
@@ -154,8 +153,8 @@ class Snapshot(Immutable):
             assert kept is not None
             return space.true_scores(targets, kept.source, kept.locate(rows.astype(np.int64)))
         scores = np.full(rows.shape, np.inf, np.float32)
-        for part, where, local in self.row_set.shares(rows):
-            kept = self.segments[part].kept
+        for number, where, local in self.row_set.shares(rows):
+            kept = self.segments[number].kept
             assert kept is not None
             source_rows = np.full(rows.shape, -1)
             source_rows[where] = kept.locate(local)
@@ -164,7 +163,7 @@ class Snapshot(Immutable):
 
     def fresh_ids(self, count: int) -> np.ndarray:
         """Ids for vectors that come without any. None was ever used before."""
-        if count and self.id_dtype.kind == "O":
+        if count and self.segments and self.id_dtype.kind == "O":
             raise InputError("This index has text ids, so new vectors need ids too.")
         return ids_from(self.next_id, count)
 
@@ -188,14 +187,19 @@ class Snapshot(Immutable):
         kept_dtype = self.kept_dtype
         if kept_dtype is not None and segment.kept is not None:
             kept_dtype = np.promote_types(kept_dtype, kept_type(segment.kept.source.dtype))
-        segments = self._tidy([*self.segments, segment])
-        return dataclasses.replace(self, segments=segments, next_id=next_id, kept_dtype=kept_dtype)
+        return dataclasses.replace(
+            self,
+            segments=self._tidy([*self.segments, segment]),
+            kept_dtype=kept_dtype,
+            id_dtype=segment.ids.values.dtype,
+            next_id=next_id,
+        )
 
     def minus(self, rows: np.ndarray) -> "Snapshot":
         """Without these distinct live rows."""
         segments = list(self.segments)
-        for part, _, local in self.row_set.shares(rows):
-            segments[part] = segments[part].without(local)
+        for number, _, local in self.row_set.shares(rows):
+            segments[number] = segments[number].without(local)
         return dataclasses.replace(self, segments=self._tidy(segments))
 
     def _tidy(self, segments: Sequence[Segment]) -> tuple[Segment, ...]:

@@ -69,10 +69,10 @@ class Targets(NamedTuple):
     squared_norms: np.ndarray  # (count,) float32: what a scan's score lacks of a true score.
     lengths: np.ndarray | None = None  # (count,) float64, for the inner product.
 
-    def take(self, some: np.ndarray | slice) -> "Targets":
+    def take(self, selection: np.ndarray | slice) -> "Targets":
         """Some of the queries."""
-        lengths = None if self.lengths is None else self.lengths[some]
-        return Targets(self.points[some], self.squared_norms[some], lengths)
+        lengths = None if self.lengths is None else self.lengths[selection]
+        return Targets(self.points[selection], self.squared_norms[selection], lengths)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -74,6 +74,7 @@ def restore_index(fields: Fields, arrays: Arrays) -> Index:
     empty = Snapshot(
         scheme,
         kept_dtype=None if vectors is None else vectors.dtype,
+        id_dtype=segment.ids.values.dtype,
         next_id=checks.as_int("next_id", fields["next_id"], 0, 2**63),
         moments=moments,
     )
@@ -96,7 +97,7 @@ def _as_one_segment(snapshot: Snapshot) -> Segment:
     segments = snapshot.segments
     if not segments:
         batch = code_vectors(snapshot.scheme, np.zeros((0, snapshot.scheme.dim), np.float32))
-        return Segment(batch.coded, batch.order, Ids(ids_from(0, 0)), None)
+        return Segment(batch.coded, batch.order, Ids(np.zeros(0, snapshot.id_dtype)), None)
     if len(segments) == 1 and not segments[0].removed:
         return segments[0]
     return join_segments(snapshot.scheme, segments, with_vectors=False)

@@ -37,6 +37,18 @@ def test_in(key):
     assert [candidate in index for candidate in candidates] == [True, True] + [False] * 8
 
 
+def test_an_emptied_index_keeps_its_kind_of_ids_until_it_gets_others(key, tmp_path):
+    x = gaussian(3, 8)
+    index = sh.Index.build(key, x, ids=list("abc"))
+    empty = index.empty()
+    index.remove(list("abc"))
+    sh.save(tmp_path / "index.shj", index)
+    for each in (index, empty, sh.load(tmp_path / "index.shj")):
+        assert each.ids.dtype == each.search(x).ids.dtype == object
+        assert each.add(x[0]).tolist() == [0]
+        assert each.ids.dtype == np.int64
+
+
 def test_uuids_are_taken_as_their_text(key):
     ids, x = [uuid.UUID(int=i) for i in range(4)], gaussian(4, 64)
     index = sh.Index.build(key, x, ids=ids)

@@ -1,6 +1,6 @@
 """The scan as a JAX program, for an accelerator, a mesh, or a CPU without the native kernels.
 
-Each part of the rows is sent to the devices once, and every size is padded to one of a few.
+Each segment is sent to the devices once, and every size is padded to one of a few.
 """
 
 import functools
@@ -29,7 +29,7 @@ _LEAST_TOP = 16
 
 
 class DeviceRows(NamedTuple):
-    """One part's rows, padded, and cut into an equal run for each device."""
+    """One segment's rows, padded, and cut into an equal run for each device."""
 
     codes: Array  # (capacity, leading bytes) uint8
     factors: Array  # (capacity, 2) float32: the offset and the scale.
@@ -63,20 +63,20 @@ def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None) -> Ranking
     count = len(queries.rows)
     widest = max(padded_top(top), rows.cells, len(rows.code_format.leading))
     block_rows = host.block_rows(count, limits.chunk_rows(widest))
-    parts = [_placed(part, mesh) for part in rows.parts]
+    segments = [_placed(segment, mesh) for segment in rows.segments]
     masks = [
-        None if mask is None else _spread(host.pad_rows(mask, len(part.codes)), mesh)
-        for mask, part in zip(rows.masks, parts, strict=True)
+        None if mask is None else _spread(host.pad_rows(mask, len(segment.codes)), mesh)
+        for mask, segment in zip(rows.masks, segments, strict=True)
     ]
     result = Ranking.allocate(count, top)
     for start in range(0, count, block_rows):
-        some = np.arange(start, min(start + block_rows, count))
-        block = _prepare(rows, queries.take(some), block_rows, mesh)
+        selection = np.arange(start, min(start + block_rows, count))
+        block = _prepare(rows, queries.take(selection), block_rows, mesh)
         found = [
-            best_slots(block, part, mask, top=padded_top(top), mesh=mesh)
-            for part, mask in zip(parts, masks, strict=True)
+            best_slots(block, segment, mask, top=padded_top(top), mesh=mesh)
+            for segment, mask in zip(segments, masks, strict=True)
         ]
-        result.put(some, _merge(found, rows.starts, len(some), top))
+        result.put(selection, _merge(found, rows.starts, len(selection), top))
     return result
 
 
@@ -145,43 +145,43 @@ def _prepare(rows: RowSet, queries: Queries, size: int, mesh: Mesh | None) -> De
 
 
 def _merge(found: list[Found], starts: np.ndarray, count: int, top: int) -> Ranking:
-    """The parts' lists as one. No parts give empty lists."""
+    """The segments' lists as one. No segments give empty lists."""
     scores = [np.full((count, 1), np.inf, np.float32)]
     slots = [np.full((count, 1), -1, np.int32)]
-    for part, start in zip(found, starts.tolist(), strict=False):
-        scores.append(np.asarray(part.scores)[:count, :top])
-        slots.append(np.asarray(part.rows)[:count, :top] + np.int32(start))
+    for best, start in zip(found, starts.tolist(), strict=False):
+        scores.append(np.asarray(best.scores)[:count, :top])
+        slots.append(np.asarray(best.rows)[:count, :top] + np.int32(start))
     return lowest(np.hstack(scores), top, np.hstack(slots))
 
 
-def _placed(part: TiledRows, mesh: Mesh | None) -> DeviceRows:
-    placed = part.on_devices.get(mesh)
+def _placed(segment: TiledRows, mesh: Mesh | None) -> DeviceRows:
+    placed = segment.on_devices.get(mesh)
     if placed is None:
-        placed = _place(part, mesh)
-        part.on_devices.clear()
-        part.on_devices[mesh] = placed
+        placed = _place(segment, mesh)
+        segment.on_devices.clear()
+        segment.on_devices[mesh] = placed
     return cast(DeviceRows, placed)
 
 
-def _place(part: TiledRows, mesh: Mesh | None) -> DeviceRows:
+def _place(segment: TiledRows, mesh: Mesh | None) -> DeviceRows:
     devices = 1 if mesh is None else mesh.size
-    run = padded_rows(-(-len(part) // devices))
-    counts = np.clip(len(part) - run * np.arange(devices), 0, run).astype(np.int32)
+    run = padded_rows(-(-len(segment) // devices))
+    counts = np.clip(len(segment) - run * np.arange(devices), 0, run).astype(np.int32)
 
     def factors(slots: np.ndarray) -> np.ndarray:
-        offsets = part.offsets[slots]
-        if part.corrections is not None:
-            offsets = offsets + part.corrections[slots].astype(np.float32)
-        return np.stack([offsets, part.scales[slots].astype(np.float32)], axis=1)
+        offsets = segment.offsets[slots]
+        if segment.corrections is not None:
+            offsets = offsets + segment.corrections[slots].astype(np.float32)
+        return np.stack([offsets, segment.scales[slots].astype(np.float32)], axis=1)
 
     def cells(slots: np.ndarray) -> np.ndarray:
-        return part.cells_of(slots).astype(np.int32)
+        return segment.cells_of(slots).astype(np.int32)
 
     def place(column: Column) -> jax.Array:
         """Only the runs of this process's devices are ever laid out."""
 
         def lay_out(first: int) -> np.ndarray:
-            return host.pad_rows(column(np.arange(first, min(first + run, len(part)))), run)
+            return host.pad_rows(column(np.arange(first, min(first + run, len(segment)))), run)
 
         if mesh is None:
             return jax.device_put(lay_out(0))
@@ -191,7 +191,7 @@ def _place(part: TiledRows, mesh: Mesh | None) -> DeviceRows:
         )
 
     return DeviceRows(
-        codes=place(part.leading_codes),
+        codes=place(segment.leading_codes),
         factors=place(factors),
         cells=place(cells),
         counts=_spread(counts, mesh),

@@ -148,8 +148,10 @@ def address(array: np.ndarray | None, dtype: type) -> int | None:
     """Where an operand starts. It must be C-ordered and of the type that the kernel expects."""
     if array is None:
         return None
-    if array.dtype.type is not dtype or not array.flags.c_contiguous:
-        raise TypeError(f"A kernel wants C-ordered {np.dtype(dtype)}, got {array.dtype}.")
+    if array.dtype != dtype:
+        raise TypeError(f"A kernel wants {np.dtype(dtype)}, got {array.dtype}.")
+    if not array.flags.c_contiguous:
+        raise TypeError(f"A kernel wants C order, got the strides {array.strides}.")
     return flat.address(array)
 
 

@@ -47,9 +47,9 @@ class Queries(NamedTuple):
         assert rows is not None
         return rows
 
-    def take(self, some: np.ndarray | slice) -> "Queries":
+    def take(self, selection: np.ndarray | slice) -> "Queries":
         """Some of the queries."""
-        return Queries(*(None if field is None else field[some] for field in self))
+        return Queries(*(None if field is None else field[selection] for field in self))
 
     def cell_biases(self, cells: int) -> np.ndarray:
         """(count, cells) float32: the bias in every cell, infinite in those that are left out."""

@@ -113,49 +113,49 @@ class TiledRows(Immutable):
 
 
 class Share(NamedTuple):
-    """Those of some positions that fall in one part of a `RowSet`."""
+    """Those of some positions that fall in one segment of a `RowSet`."""
 
-    part: int
+    segment: int  # Its number.
     where: np.ndarray  # A mask over the positions.
-    local: np.ndarray  # Their numbers within the part.
+    local: np.ndarray  # Their numbers within the segment.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RowSet(Immutable):
-    """What a scan runs over: several `TiledRows`, with their slots numbered straight through."""
+    """What a scan runs over: the rows of several segments, with slots numbered straight through."""
 
     code_format: CodeFormat
     cells: int
-    parts: Sequence[TiledRows]
-    masks: Sequence[np.ndarray | None]  # For each part the slots that are allowed, or None for all.
+    segments: Sequence[TiledRows]
+    masks: Sequence[np.ndarray | None]  # Each segment's allowed slots, or None for all.
 
     @lazy
     def starts(self) -> np.ndarray:
-        """(parts + 1,): where each part's numbers start."""
-        return np.array([0, *itertools.accumulate(map(len, self.parts))], np.int64)
+        """(segments + 1,): where each segment's numbers start."""
+        return np.array([0, *itertools.accumulate(map(len, self.segments))], np.int64)
 
     def count_allowed(self) -> int:
         """How many rows a scan may find."""
         return sum(
-            len(part) if mask is None else int(np.count_nonzero(mask))
-            for part, mask in zip(self.parts, self.masks, strict=True)
+            len(segment) if mask is None else int(np.count_nonzero(mask))
+            for segment, mask in zip(self.segments, self.masks, strict=True)
         )
 
     def shares(self, positions: np.ndarray) -> Iterator[Share]:
-        """Sorts slots, or rows, out by part. A negative position falls in none."""
-        parts = np.searchsorted(self.starts, positions, side="right") - 1
-        counts = np.bincount(parts.reshape(-1) + 1)[1:]
-        for part in np.flatnonzero(counts).tolist():
-            where = parts == part
-            yield Share(part, where, positions[where] - self.starts[part])
+        """Sorts slots, or rows, out by segment. A negative position falls in none."""
+        numbers = np.searchsorted(self.starts, positions, side="right") - 1
+        counts = np.bincount(numbers.reshape(-1) + 1)[1:]
+        for number in np.flatnonzero(counts).tolist():
+            where = numbers == number
+            yield Share(number, where, positions[where] - self.starts[number])
 
     def take(self, slots: np.ndarray) -> CodedRows:
         """The rows in (count,) slots, with float32 scales and no corrections."""
         codes = np.zeros((len(slots), self.code_format.code_bytes), np.uint8)
         offsets = np.zeros(len(slots), np.float32)
         scales = np.zeros(len(slots), np.float32)
-        for part, where, local in self.shares(slots):
-            rows = self.parts[part].take(local)
+        for number, where, local in self.shares(slots):
+            rows = self.segments[number].take(local)
             codes[where] = rows.codes
             offsets[where] = rows.offsets
             scales[where] = rows.scales
@@ -164,26 +164,26 @@ class RowSet(Immutable):
     def offsets_of(self, slots: np.ndarray) -> np.ndarray:
         """The offset of each slot, in any shape."""
         offsets = np.zeros(slots.shape, np.float32)
-        for part, where, local in self.shares(slots):
-            offsets[where] = self.parts[part].offsets[local]
+        for number, where, local in self.shares(slots):
+            offsets[where] = self.segments[number].offsets[local]
         return offsets
 
     def cells_of(self, slots: np.ndarray) -> np.ndarray:
         """The cell of each slot, in any shape."""
         cells = np.zeros(slots.shape, np.int64)
-        for part, where, local in self.shares(slots):
-            cells[where] = self.parts[part].cells_of(local)
+        for number, where, local in self.shares(slots):
+            cells[where] = self.segments[number].cells_of(local)
         return cells
 
     @lazy
     def struct(self) -> ctypes.Structure:
         """For the native kernels."""
-        items = (native.Segment * len(self.parts))(*(part.struct for part in self.parts))
+        items = (native.Segment * len(self.segments))(*(rows.struct for rows in self.segments))
         for item, mask in zip(items, self.masks, strict=True):
             item.allowed = native.address(mask, np.bool_)
         return native.Segments(
             items=items,
-            count=len(self.parts),
+            count=len(self.segments),
             cells=self.cells,
             leading_bytes=self.code_format.leading_bytes,
             trailing_bytes=self.code_format.code_bytes - self.code_format.leading_bytes,
