@@ -39,5 +39,7 @@ def load(path: files.PathLike, mmap: bool = False) -> Hasher | Index:
         raise InputError(f"it holds a {fields['kind']!r}.")
     except FamilyError as error:
         raise InputError(f"{path} cannot be loaded: {error}") from None
-    except (InputError, KeyError, IndexError, TypeError, UnicodeDecodeError) as error:
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: it lacks {error}.") from None
+    except (InputError, IndexError, TypeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is damaged: its contents do not fit together: {error}") from None

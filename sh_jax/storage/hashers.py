@@ -71,10 +71,10 @@ def restore_hasher(fields: Fields, arrays: Fields) -> Hasher:
     column_signs = mix_signs = None
     if pipeline != "bare":
         column_signs = arrays["d"]
-        checks.check_layout("signs of D", column_signs, (matrix.shape[1],), "int8")
+        _check_signs("signs of D", column_signs, (matrix.shape[1],))
     if pipeline == "extended":
         mix_signs = arrays["r"]
-        checks.check_layout("signs of R", mix_signs, (dim,), "int8")
+        _check_signs("signs of R", mix_signs, (dim,))
     return jax.tree.map(_on_device, Hasher(matrix, dim, pipeline, column_signs, mix_signs))
 
 
@@ -86,7 +86,18 @@ def _restore_matrix(parts: Parts) -> Matrix:
         return _restore_function(parts)
     if layout not in _POOLED:
         raise unknown("matrix layout", layout, [*_POOLED, FunctionMatrix.layout])
-    return _POOLED[layout].from_parts(parts)
+    matrix = _POOLED[layout].from_parts(parts)
+    checks.check_finite("values", parts.arrays["values"])
+    _check_signs("pool signs", parts.arrays["signs"], parts.arrays["signs"].shape)
+    if layout == Summed.layout and parts.arrays["sets"].min() < -1:
+        raise InputError("a set points outside its pool.")
+    return matrix
+
+
+def _check_signs(name: str, signs: checks.Array, shape: tuple[int, ...]) -> None:
+    checks.check_layout(name, signs, shape, "int8")
+    if (np.abs(signs) != 1).any():
+        raise InputError(f"the {name} are not all +1 or -1.")
 
 
 def _on_device(leaf: checks.Array) -> jax.Array:

@@ -197,10 +197,16 @@ def _restore_ids(fields: Fields, arrays: Arrays, count: int) -> np.ndarray:
     if "ids" in arrays:
         ids = checked_array(arrays, "ids", (count,), np.int64)
     else:
-        text = arrays["id_text"].tobytes()
-        ends = checked_array(arrays, "id_ends", (count,), np.int64).tolist()
-        spans = itertools.pairwise([0, *ends])
-        texts = (text[start:end].decode(errors="surrogatepass") for start, end in spans)
-        ids = np.fromiter(texts, object, count)
+        ids = _restore_text_ids(arrays, count)
     check_distinct(ids)
     return ids
+
+
+def _restore_text_ids(arrays: Arrays, count: int) -> np.ndarray:
+    bounds = np.append(0, checked_array(arrays, "id_ends", (count,), np.int64))
+    if (bounds[1:] < bounds[:-1]).any():
+        raise InputError("an id ends before it starts.")
+    text = checked_array(arrays, "id_text", (int(bounds[-1]),), np.uint8).tobytes()
+    spans = itertools.pairwise(bounds.tolist())
+    texts = (text[start:end].decode(errors="surrogatepass") for start, end in spans)
+    return np.fromiter(texts, object, count)

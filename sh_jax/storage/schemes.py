@@ -22,6 +22,9 @@ from sh_jax.storage.hashers import Fields, describe_hasher, restore_hasher
 
 Arrays = Mapping[str, np.ndarray]
 
+_CELL_ARRAYS = ("cell_centres", "cell_handicaps", "cell_starts", "rows")
+_LARGEST_FACTOR = 2.0**50  # Above any point's length, and its square fits float32 with room.
+
 
 def checked_array(arrays: Arrays, name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
     """A stored array of this shape and type, with no NaN or infinity."""
@@ -30,6 +33,14 @@ def checked_array(arrays: Arrays, name: str, shape: tuple[int, ...], dtype: type
     if array.dtype.kind == "f" and array.size:
         checks.check_finite(name, array.reshape(len(array), -1))
     return array
+
+
+def _factors(arrays: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """A copy of float32 values that queries are multiplied by, so they must not overflow."""
+    array = checked_array(arrays, name, shape, np.float32)
+    if np.abs(array).max() > _LARGEST_FACTOR:
+        raise InputError(f"the {name} are too large.")
+    return array.copy()
 
 
 def describe_scheme(scheme: Scheme) -> tuple[Fields, Fields]:
@@ -74,10 +85,10 @@ def restore_scheme(fields: Fields, arrays: Arrays) -> Scheme:
         checks.as_real("unit", fields["unit"], 0, math.inf),
     )
     coding = _restore_coding(fields, arrays, dim)
-    if "cell_centres" not in arrays:
+    if not any(name in arrays for name in _CELL_ARRAYS):
         return Scheme(space, coding).prepare()
     count = checks.as_int("the number of cells", len(arrays["cell_centres"]))
-    centres = checked_array(arrays, "cell_centres", (count, dim), np.float32).copy()
+    centres = _factors(arrays, "cell_centres", (count, dim))
     handicaps = None
     if "cell_handicaps" in arrays:
         handicaps = checked_array(arrays, "cell_handicaps", (count,), np.float32).copy()
@@ -92,11 +103,13 @@ def _restore_coding(fields: Fields, arrays: Arrays, dim: int) -> Coding:
     basis: Basis
     if name == "learned":
         shape = (checks.as_int("the number of directions", len(arrays["directions"])), dim)
-        basis = LearnedBasis(checked_array(arrays, "directions", shape, np.float32).copy())
+        basis = LearnedBasis(_factors(arrays, "directions", shape))
     else:
         basis = Rotation(restore_hasher(fields, dict(arrays)))
     coordinates = basis.shape[0]
     if name == "sign":
+        if fields.get("bits", coordinates) != coordinates:
+            raise InputError(f"{fields['bits']!r} bits from a hasher of {coordinates}.")
         return Coding(basis, SignQuantiser(coordinates))
     bits = checks.as_int("bits", fields["bits"], high=limits.BITS)
     energy = checks.as_real("energy", fields["energy"], 1e-30, 1e30)
@@ -106,7 +119,7 @@ def _restore_coding(fields: Fields, arrays: Arrays, dim: int) -> Coding:
 
 def _restore_trellis(arrays: Arrays, bits: int, coordinates: int) -> Trellis:
     depths = checked_array(arrays, "depths", (coordinates,), np.uint8).astype(np.int32)
-    steps = checked_array(arrays, "steps", (coordinates,), np.float32)
+    steps = _factors(arrays, "steps", (coordinates,))
     if depths.min() < 1 or depths.max() > MOST_DEPTH or steps.min() <= 0:
         raise InputError("a coordinate has no levels, or too many.")
     planes = checks.as_int("the number of planes", int(depths.sum()), high=bits)
@@ -124,8 +137,8 @@ def _restore_trellis(arrays: Arrays, bits: int, coordinates: int) -> Trellis:
     return Trellis(
         code_bytes=(bits + 7) // 8,
         depths=depths,
-        steps=steps.copy(),
+        steps=steps,
         plane_coordinates=owners.copy(),
         plane_places=places,
-        leading_weights=checked_array(arrays, "leading_weights", (leading,), np.float32).copy(),
+        leading_weights=_factors(arrays, "leading_weights", (leading,)),
     )

@@ -160,6 +160,47 @@ def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, fo
         assert behaviour(sh.load(tmp_path / "f"))
 
 
+@pytest.mark.parametrize(
+    ("name", "array", "change", "cause"),
+    [
+        ("l2", "id_ends", lambda ends: ends + (ends == ends[-1]), "id_text should be"),
+        ("l2", "id_ends", lambda ends: ends[[3, 1, 2, 0, 4, 5]], "ends before it starts"),
+        ("l2", "id_text", lambda text: text.astype(np.int16), "id_text should be"),
+        ("circulant", "d", np.zeros_like, "signs of D are not all"),
+        ("extended", "r", lambda signs: 2 * signs, "signs of R are not all"),
+        ("circulant", "signs", lambda signs: 3 * signs, "pool signs are not all"),
+        ("circulant", "values", lambda values: values * np.nan, "values: row 0 has NaN"),
+        ("psi_regular", "sets", lambda sets: np.where(sets == 3, -99, sets), "outside its pool"),
+        ("trellis", "steps", lambda steps: np.full_like(steps, 3e38), "steps are too large"),
+        ("trellis", "depths", np.zeros_like, "no levels"),
+        ("trellis", "plane_coordinates", lambda owners: owners + 1, "planes are not the bits"),
+        ("learned_cells", "cell_centres", lambda centres: centres * 1e30, "too large"),
+        ("learned_cells", "directions", lambda directions: directions * 1e30, "too large"),
+        ("learned_cells", "leading_weights", lambda weights: weights * 1e30, "too large"),
+        ("sign_cells", "cell_starts", lambda starts: starts + 1, "do not cover the rows"),
+        ("sign_cells", "cell_starts", lambda starts: starts[[0, 2, 1, 3]], "do not cover the rows"),
+        ("sign_cells", "rows", lambda rows: rows + 1, "not a permutation"),
+        ("sign_cells", "cell_centres", None, "lacks 'cell_centres'"),
+        ("sign_cells", "tiles", None, "lacks 'tiles'"),
+    ],
+)
+def test_an_array_that_would_give_wrong_results_is_refused(tmp_path, name, array, change, cause):
+    fields, arrays = container.read(V2 / f"{name}.shj", mapped=False)
+    stored = arrays.pop(array)
+    if change:
+        arrays[array] = change(stored)
+    container.write(tmp_path / "f", fields, arrays)
+    with pytest.raises(sh.InputError, match=f"is damaged: .*{cause}"):
+        sh.load(tmp_path / "f")
+
+
+def test_sign_codes_have_the_bits_of_their_hasher(tmp_path):
+    fields, arrays = container.read(V2 / "cosine.shj", mapped=False)
+    container.write(tmp_path / "f", {**fields, "bits": 60}, arrays)
+    with pytest.raises(sh.InputError, match="60 bits from a hasher of 61"):
+        sh.load(tmp_path / "f")
+
+
 def test_a_kill_during_a_save_leaves_the_old_file(tmp_path):
     (path := tmp_path / "f.shj").write_bytes(old := (V1 / "l2.shj").read_bytes())
     code = """
