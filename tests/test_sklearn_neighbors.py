@@ -10,7 +10,13 @@ from sklearn.cluster import DBSCAN
 from sklearn.datasets import load_digits, make_blobs
 from sklearn.manifold import TSNE, trustworthiness
 from sklearn.metrics import adjusted_rand_score
-from sklearn.neighbors import KNeighborsClassifier, KNeighborsTransformer
+from sklearn.neighbors import (
+    BallTree,
+    KDTree,
+    KNeighborsClassifier,
+    KNeighborsTransformer,
+    NearestNeighbors,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 from threadpoolctl import threadpool_limits
@@ -147,3 +153,10 @@ def test_it_feeds_tsne():
         model = make_pipeline(NeighborsTransformer(n_neighbors=16), tsne)
         picture = model.fit_transform(DIGITS[:200])
     assert trustworthiness(DIGITS[:200], picture) > 0.9
+
+
+@pytest.mark.parametrize("searcher", [KDTree, BallTree, lambda x: NearestNeighbors().fit(x)])
+def test_a_fitted_searcher_is_adopted_as_by_the_exact_transformer(searcher):
+    x = gaussian(50, 20)
+    found = NeighborsTransformer(bits=256).fit(searcher(x)).kneighbors(x)
+    np.testing.assert_array_equal(found, KNeighborsTransformer().fit(searcher(x)).kneighbors(x))

@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse
-from sklearn.neighbors import KNeighborsTransformer
+from sklearn.base import BaseEstimator
+from sklearn.neighbors import BallTree, KDTree, KNeighborsTransformer
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -90,7 +91,8 @@ class NeighborsTransformer(KNeighborsTransformer):
         """Indexes (samples, features) input. `y` is ignored."""
         self.index_: Index | None = None
         super().fit(X)
-        if self._index_applies() and not scipy.sparse.issparse(X):
+        is_searcher = isinstance(X, BaseEstimator | BallTree | KDTree)  # The parent adopts those.
+        if not is_searcher and not scipy.sparse.issparse(X) and self._index_applies():
             self.index_ = self._build_index(check_array(X))
         return self
 
