@@ -1,13 +1,25 @@
 """Ids and labels as text, written as the user would write them, whatever type a file gave them."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from sh_jax.errors import InputError, shortened
+
+_SAVETXT_NUMBER = re.compile(r"-?\d\.\d{18}e\+\d\d")
+
+
+class Repeat(NamedTuple):
+    """An id that two rows have."""
+
+    id: str
+    first_row: int
+    second_row: int
 
 
 def as_texts(path: Path, values: np.ndarray) -> list[str]:
@@ -27,13 +39,18 @@ def as_text(path: Path, value: object) -> str:
     return str(value)
 
 
-def first_repeat(ids: Iterable[str]) -> tuple[str, int, int] | None:
-    """The first id that comes twice, and its two rows."""
+def from_savetxt(path: Path, text: str) -> str:
+    """7 for 7.000000000000000000e+00, as np.savetxt writes it. Any other text stays as it is."""
+    return _float_text(path, float(text)) if _SAVETXT_NUMBER.fullmatch(text) else text
+
+
+def first_repeat(ids: Iterable[str]) -> Repeat | None:
+    """The first id that comes twice."""
     rows: dict[str, int] = {}
     for row, id_ in enumerate(ids):
         earlier = rows.setdefault(id_, row)
         if earlier != row:
-            return id_, earlier, row
+            return Repeat(id_, earlier, row)
     return None
 
 
@@ -42,7 +59,7 @@ def confirm_guess(path: Path, column: str, ids: list[str]) -> bool:
     if "" in ids:
         reason = f"row {ids.index('')} has no value"
     elif repeat := first_repeat(ids):
-        reason = f"{shortened(repeat[0])!r} comes twice"
+        reason = f"{shortened(repeat.id)!r} comes twice"
     else:
         return True
     warnings.warn(

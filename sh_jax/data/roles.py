@@ -129,9 +129,11 @@ def names_a_role(name: str, columns: Columns) -> bool:
 def warn_left_out(table: Table, titles: Sequence[str], columns: Columns) -> None:
     """Says which columns are not used."""
     if titles:
+        noun = table.noun if len(titles) == 1 else f"{table.noun}s"
+        pronoun = "it" if len(titles) == 1 else "them"
         warnings.warn(
-            f"{table.path}: leaving out the {table.noun}(s) {listed(titles)}. "
-            f"Name them in {columns.role_options}.",
+            f"{table.path}: leaving out the {noun} {listed(titles)}. "
+            f"Name {pronoun} in {columns.role_options}.",
             stacklevel=2,
         )
 

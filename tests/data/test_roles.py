@@ -66,7 +66,7 @@ def test_what_could_be_ids_is_reported_until_it_is_named(saved, vector):
     path = saved(pmid=NUMBERS, x=X)
     chunk, warned = read(path, vector=vector)
     assert chunk.ids is None
-    assert "pmid. Name them in --id_column" in warned
+    assert "pmid. Name it in --id_column" in warned
     assert read(path, vector=vector, id="pmid")[0].ids == texts(NUMBERS)
     assert read(path, vector=vector, ignore=("pmid",))[1] == ""
 
@@ -81,6 +81,7 @@ def test_among_many_lists_the_name_decides_or_the_user(saved):
     chunk, warned = read(saved(tokens=X[:, :3].copy(), embedding=X))
     np.testing.assert_allclose(chunk.vectors, X, atol=1e-9)
     assert "tokens" in warned
+    assert "s a, b. Name them in" in read(saved(a=X, b=X, embedding=X))[1]
     with pytest.raises(sh.InputError, match=r"a, b; name the one .* by --vector_column"):
         read(saved(a=X, b=X))
 
@@ -115,7 +116,7 @@ def test_an_unnamed_index_is_reported_unless_it_counts_the_rows(tmp_path, save, 
     getattr(pd.DataFrame(X, index).add_prefix("e"), save)(path := tmp_path / "t")
     chunk, warned = read(path)
     assert chunk.vectors.shape == X.shape
-    title = warned.partition("column(s) ")[2].partition(". Name")[0]
+    title = warned.partition("column ")[2].partition(". Name")[0]
     assert read(path, id=title)[0].ids == texts(index)
     getattr(pd.DataFrame(X, list(range(70))).add_prefix("e"), save)(path)
     assert read(path)[1] == ""
@@ -162,7 +163,7 @@ def test_text_beside_numbered_columns_is_reported(tmp_path):
         save(tmp_path / "t")
         chunk, warned = read(tmp_path / "t")
         assert chunk.vectors.shape == X.shape
-        assert "leaving out the column(s) remarks" in warned
+        assert "leaving out the column remarks" in warned
 
 
 def test_short_lists_beside_columns_of_numbers_get_a_question(tmp_path):
@@ -182,8 +183,8 @@ def test_short_lists_beside_columns_of_numbers_get_a_question(tmp_path):
         (np.array(["2024-01-02", "2024-01-03"], "M8[D]"), ["2024-01-02", "2024-01-03"], ""),
         (np.array([2**24 + 1, 1], np.float32), [str(2**24), "1"], "too large to be exact"),
         (np.array([b"\xff", b"a"]), ["\\xff", "a"], "not UTF-8"),
-        (np.array(["a", "b"], object), None, "leaving out the array(s) ids"),
-        (np.arange(3), None, "leaving out the array(s) ids"),
+        (np.array(["a", "b"], object), None, "leaving out the array ids"),
+        (np.arange(3), None, "leaving out the array ids"),
     ],
 )
 def test_an_id_is_as_the_user_would_write_it_or_there_is_a_message(tmp_path, ids, wanted, warning):

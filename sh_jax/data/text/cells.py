@@ -106,7 +106,9 @@ def check_length(length: int, dim: int | None) -> None:
 
 def parse_list(cell: str, dim: int | None) -> np.ndarray:
     """The float64 vector in a cell, which must have `dim` values if that is known."""
-    items = list_items(cell) or []
+    items = list_items(cell)
+    if items is None:
+        raise BadCell(f"expected a list of numbers, got {cell.strip()[:40]!r}")
     if "..." in cell and "..." in map(str.strip, items):
         raise BadCell("the list was shortened with '...' when it was printed, so values are lost")
     check_length(len(items), dim)

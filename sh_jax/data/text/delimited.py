@@ -1,7 +1,6 @@
 """Text tables of vectors: CSV, TSV, and the text of word2vec, fastText and GloVe."""
 
 import functools
-import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,8 +13,6 @@ from sh_jax.data.table import Kind, Roles, Table
 from sh_jax.data.text import cells, layout, lines, rows
 from sh_jax.data.text.records import Record
 from sh_jax.errors import InputError, shortened
-
-_SAVETXT_NUMBER = re.compile(r"-?\d\.\d{18}e\+\d\d")  # np.savetxt writes an id as a float.
 
 
 def open_file(path: Path, columns: Columns) -> Table:
@@ -57,7 +54,8 @@ class _Parser:
         width = len(self.form.fields)
         found = len(record.cells)
         if found < width or any(cell.strip() for cell in record.cells[width:]):
-            problem = f"the row has {found} columns, but the table has {width}"
+            noun = "column" if found == 1 else "columns"
+            problem = f"the row has {found} {noun}, but the table has {width}"
             raise self._error(record, min(found, width), problem)
         if [record.cells[0].lstrip("\ufeff"), *record.cells[1:width]] == self.form.names:
             raise self._error(record, 0, "the header comes again, as when files are joined")
@@ -82,8 +80,9 @@ class _Parser:
         trimmed = cell.strip()
         if not trimmed and not self.roles.id_is_guess:
             raise self._error(record, self.roles.id, "the cell is empty")
-        if _SAVETXT_NUMBER.fullmatch(trimmed):
-            return ids.as_text(self.path, float(trimmed))
+        number = ids.from_savetxt(self.path, trimmed)
+        if number != trimmed:
+            return number
         if cell == trimmed or self.form.dialect.padded or not trimmed or trimmed.isdecimal():
             return trimmed
         if not self.has_spaced_ids:

@@ -63,9 +63,10 @@ def _width(parts: header.Parts, shape: Shape) -> int:
 def _warn_of_lines(path: Path, left_out: list[Record]) -> None:
     if left_out:
         numbers = listed((record.line for record in left_out), 5)
+        noun = "line" if len(left_out) == 1 else "lines"
         start = shortened(" ".join(left_out[0].cells), 40)
         warnings.warn(
-            f"{path}: leaving out line(s) {numbers} above the data, as a title or comment "
+            f"{path}: leaving out {noun} {numbers} above the data, as a title or comment "
             f"({start!r}).",
             stacklevel=2,
         )

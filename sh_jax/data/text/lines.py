@@ -90,8 +90,9 @@ def _utf8_or_windows(path: Path) -> Encoding:
     if not stray_bytes:
         return Encoding("utf-8")
     if letters > stray_bytes:
+        amount = "1 byte that is" if stray_bytes == 1 else f"{stray_bytes:,} bytes that are"
         warnings.warn(
-            f"{path} has {stray_bytes:,} byte(s) that are not UTF-8; writing them as in \\xff.",
+            f"{path} has {amount} not UTF-8; such bytes are written as in \\xff.",
             stacklevel=2,
         )
         return Encoding("utf-8", "backslashreplace")

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Container
 from pathlib import Path
 
-from sh_jax.data import roles
+from sh_jax.data import ids, roles
 from sh_jax.data.source import Columns
 from sh_jax.data.text import lines, records
 from sh_jax.errors import InputError
@@ -18,14 +18,25 @@ def read(path: Path, role: str, rows: int | None = None, known: Container[str] =
         path: the file.
         role: which column to take from a table.
         rows: how many values there should be, if that is known.
-        known: values that may well occur, and so are no header.
+        known: values that may well occur. They are no header, and are taken as they are written.
     """
+    values = _as_written(path, role, rows, known)
+    if role != "id":
+        return values
+    ids_read = []
+    for value in values:
+        number = ids.from_savetxt(path, value)
+        ids_read.append(value if number == value or value in known else number)
+    return ids_read
+
+
+def _as_written(path: Path, role: str, rows: int | None, known: Container[str]) -> list[str]:
     all_lines = list(lines.lines_of(path, lines.encoding_of(path)))
-    values = [line.strip() for line in all_lines if line.strip()]
+    values = [_trimmed(line.rstrip("\r\n"), known) for line in all_lines if line.strip()]
     if not values:
         return []
     first = _unquoted(values[0])
-    column = None if first in known else _column_of_table(path, all_lines, values[0], role)
+    column = None if first in known else _column_of_table(path, all_lines, values[0], role, known)
     if column is not None:
         return column
     if _is_header(path, first, rows, len(values), known):
@@ -48,12 +59,20 @@ def _is_header(path: Path, first: str, rows: int | None, count: int, known: Cont
     return is_header
 
 
+def _trimmed(cell: str, known: Container[str]) -> str:
+    """Without the spaces around it, unless they are part of a known value."""
+    trimmed = cell.strip()
+    return cell if cell != trimmed and cell in known else trimmed
+
+
 def _unquoted(value: str) -> str:
     is_quoted = len(value) > 1 and value[0] == value[-1] == '"'
     return value[1:-1].replace('""', '"') if is_quoted else value
 
 
-def _column_of_table(path: Path, all_lines: list[str], header: str, role: str) -> list[str] | None:
+def _column_of_table(
+    path: Path, all_lines: list[str], header: str, role: str, known: Container[str]
+) -> list[str] | None:
     """The column that is named for the role, if the first line is the header of a table."""
     for delimiter in "\t;,":
         names = [_unquoted(name.strip()).lower() for name in header.split(delimiter)]
@@ -61,7 +80,8 @@ def _column_of_table(path: Path, all_lines: list[str], header: str, role: str) -
             break
     else:
         return None
-    first, *data = records.split_csv(path, all_lines, delimiter)
+    padded = not known or f"{delimiter} " in header
+    first, *data = records.split_csv(path, all_lines, delimiter, padded)
     column = names.index(role)
     for record in data:
         if len(record.cells) != len(first.cells) or not record.cells[column].strip():
@@ -69,4 +89,4 @@ def _column_of_table(path: Path, all_lines: list[str], header: str, role: str) -
                 f"{path}, line {record.line}: expected {len(first.cells)} columns, with the {role} "
                 f"in column {column + 1}."
             )
-    return [record.cells[column].strip() for record in data]
+    return [_trimmed(record.cells[column], known) for record in data]

@@ -60,7 +60,7 @@ def test_every_format_gives_the_same_vectors(tmp_path, name, monkeypatch):
 
 def test_an_archive_gives_ids_and_labels(tmp_path):
     content = saved(np.savez, a=X, b=-X, names=np.array(list("abcdefg")), y=np.arange(7.0))
-    with pytest.warns(UserWarning, match=r"leaving out the array\(s\) a\."):
+    with pytest.warns(UserWarning, match=r"leaving out the array a\."):
         vectors, ids, labels = read(tmp_path, "f.npz", content, vector="b", id="names", label="y")
     np.testing.assert_array_equal(vectors, -X)
     assert (ids, labels) == (list("abcdefg"), list("0123456"))

@@ -80,7 +80,8 @@ TITLED = {
 @pytest.mark.parametrize("form", TITLED)
 def test_lines_that_are_left_out_are_reported(tmp_path, form):
     content, lines = TITLED[form]
-    with pytest.warns(UserWarning, match=rf"leaving out line\(s\) {lines} above"):
+    noun = "lines" if "," in lines else "line"
+    with pytest.warns(UserWarning, match=f"leaving out {noun} {lines} above"):
         np.testing.assert_array_equal(read(tmp_path, content).vectors, X)
 
 
@@ -111,7 +112,7 @@ def test_a_printed_array_that_spans_lines(tmp_path):
 def test_what_the_header_marks_is_never_hashed_in_silence(tmp_path, name):
     frame = FRAME.assign(**{name: [7, 8, 9]})
     for content in (frame.to_csv(index=False), frame.to_parquet()):
-        with pytest.warns(UserWarning, match=f"leaving out the column.s. {name}"):
+        with pytest.warns(UserWarning, match=f"leaving out the column {name}"):
             np.testing.assert_array_equal(read(tmp_path, content).vectors, X)
 
 
@@ -172,7 +173,7 @@ def test_the_header_flag_settles_a_doubt(tmp_path, header, rows):
         ("10\t\\N\n11\t[1,2]\n", "line 1, column 2.*a list"),
         ("10\toops\n11\t[1,2]\n", "line 1, column 2.*a list"),
         ("x,,\ny,1.5,2.5\n", "line 1, column 2.*empty"),
-        ("id,a,b\nx\ny,1.5,2.5\n", "line 2, column 2.*1 columns"),
+        ("id,a,b\nx\ny,1.5,2.5\n", "line 2, column 2.*1 column,"),
         ("word,400,410,420\nx,0.5,0.25,1.5\ny,0.5,0.25,1.5\n", "--header"),
         ("id,400.5,410.5,420.5\nx,0.5,0.25,1.5\ny,0.5,0.25,1.5\n", "--header"),
         ("x,[0.5,1.5,2.5,3.5]\ny,[0.5,1.5,2.5,3.5]\n", "lists that are not in quotes"),

@@ -75,13 +75,13 @@ def test_a_letter_that_was_cut_in_two_spoils_no_other_word(tmp_path):
     (tmp_path / "t.vec").write_bytes("2 2\nçé 0.5 1.5\n".encode() + b"a\xc3 2.5 3.5\n")
     chunk, warned = read(tmp_path / "t.vec")
     assert chunk.ids == ["çé", "a\\xc3"]
-    assert "1 byte(s) that are not UTF-8" in warned
+    assert "1 byte that is not UTF-8" in warned
 
 
 def test_other_columns_without_a_header_are_reported(tmp_path):
     chunk, warned = read(saved(tmp_path, "10\tsome text\t[0.5,1.5]\n11\t\\N\t[2.5,3.5]\n"))
     assert chunk.ids == ["10", "11"]
-    assert "leaving out the column(s) #2" in warned
+    assert "leaving out the column #2" in warned
 
 
 @pytest.mark.parametrize(
@@ -97,3 +97,9 @@ def test_other_columns_without_a_header_are_reported(tmp_path):
 def test_errors_name_the_place(tmp_path, content, cause):
     with pytest.raises(sh.InputError, match=cause):
         read(saved(tmp_path, content))
+
+
+def test_a_null_in_place_of_a_vector_is_quoted(tmp_path):
+    (tmp_path / "t.tsv").write_text("10\t[0.5,1.5]\n11\tNULL\n12\t[2.5,3.5]\n")
+    with pytest.raises(sh.InputError, match=r"line 2, column 2: expected a list .* got 'NULL'"):
+        read(tmp_path / "t.tsv")
