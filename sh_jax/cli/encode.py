@@ -8,8 +8,8 @@ from typing import IO
 import numpy as np
 
 from sh_jax import checks, storage
-from sh_jax.cli import streams
-from sh_jax.data.source import Chunk, Source, check_order
+from sh_jax.cli import saved, streams
+from sh_jax.data.source import Chunk, Source
 from sh_jax.hashing import Hasher, make_hasher
 from sh_jax.search.index import Index
 
@@ -42,7 +42,7 @@ def _encoder(arguments: Namespace, file: Source, dim: int) -> Hasher | Index:
     streams.refuse_flags(arguments, flags, "--hasher, which is drawn and saved already")
     encoder = storage.load(arguments.hasher, mmap=True)
     if isinstance(encoder, Index):
-        check_order(file, encoder.metadata.get(streams.COLUMN_ORDER), "the indexed file")
+        saved.check_columns(file, encoder)
     return encoder
 
 

@@ -12,7 +12,7 @@ from sh_jax import checks, storage
 from sh_jax.cli import saved, streams
 from sh_jax.data import ids as id_texts
 from sh_jax.data import readers
-from sh_jax.data.source import Chunk, Source, check_order
+from sh_jax.data.source import Chunk, Source, is_reordered
 from sh_jax.errors import InputError, listed, shortened
 from sh_jax.search.index import Index, add_by_reference
 
@@ -26,7 +26,7 @@ def index(arguments: Namespace) -> None:
     file = streams.open_vectors(arguments.vectors, arguments)
     table = _read_with_distinct_ids(file, arguments)
     if model is None:
-        ids = table.ids and streams.typed_ids(table.ids)
+        ids = streams.typed_ids(table.ids) if table.ids else None
         built = build(file, table.vectors, ids, arguments, arguments.bits, arguments.keep_vectors)
     else:
         built = _build_like(model, file, table)
@@ -46,7 +46,7 @@ def add(arguments: Namespace) -> None:
     with saved.replacing(arguments.index) as replacement:
         changed = saved.load_index(arguments.index)
         _check_fit(changed, file, table)
-        ids = table.ids and _ids_for(changed, table.ids)
+        ids = _ids_for(changed, table.ids) if table.ids else None
         count_before = len(changed)
         with streams.naming(vectors=file.path):
             if arguments.upsert:
@@ -56,7 +56,7 @@ def add(arguments: Namespace) -> None:
                 new_ids = add_by_reference(changed, table.vectors, ids)
         replacement.save(changed)
     added = len(changed) - count_before
-    numbered = "" if ids else f" with the ids {new_ids[0]} to {new_ids[-1]}"
+    numbered = "" if ids else f" with {_numbers(new_ids)}"
     replaced = f" and replaced {len(new_ids) - added:,}" if arguments.upsert else ""
     _report(f"Added {added:,}{numbered}{replaced}", arguments.index, changed)
 
@@ -65,9 +65,10 @@ def remove(arguments: Namespace) -> None:
     """Removes vectors from a saved index."""
     with saved.replacing(arguments.index) as replacement:
         changed = saved.load_index(arguments.index)
-        texts = list(dict.fromkeys(readers.read_ids(arguments.ids, known=changed)))
-        ids = _ids_for(changed, texts)
         known = set(changed.ids.tolist())
+        written = readers.read_ids(arguments.ids, known)
+        texts = (text if text in known else streams.unescaped(text) for text in written)
+        ids = _ids_for(changed, list(dict.fromkeys(texts)))
         absent = [id_ for id_ in ids if id_ not in known]
         if absent:
             raise InputError(
@@ -117,19 +118,18 @@ def build(
             progress=lambda rows: bar.update(rows / 2),
             **options,
         )
-    if file.order:
-        built.metadata[streams.COLUMN_ORDER] = file.order
+    saved.record_column_order(built, file.order)
     return built
 
 
 def _read_with_distinct_ids(file: Source, arguments: Namespace) -> Chunk:
     table = streams.read_with_ids(file, arguments)
-    if table.ids and len(set(table.ids)) < len(table.ids):
-        id_, first_row, second_row = id_texts.first_repeat(table.ids) or ("", 0, 0)
+    repeat = id_texts.first_repeat(table.ids or [])
+    if repeat:
         raise InputError(
-            f"{arguments.ids or file.path}: the id {shortened(id_)!r} is given twice, in rows "
-            f"{first_row:,} and {second_row:,} (counting from 0). Remove one, or number the rows "
-            "with --first_id=0."
+            f"{arguments.ids or file.path}: the id {shortened(repeat.id)!r} is given twice, in "
+            f"rows {repeat.first_row:,} and {repeat.second_row:,} (counting from 0). Remove one, "
+            "or number the rows with --first_id=0."
         )
     return table
 
@@ -153,13 +153,15 @@ def _build_like(model: Index, file: Source, table: Chunk) -> Index:
             stacklevel=2,
         )
     built = model.empty()
+    ids = _ids_for(model, table.ids) if table.ids else None
     with streams.naming(vectors=file.path):
-        add_by_reference(built, table.vectors, table.ids and _ids_for(model, table.ids))
+        add_by_reference(built, table.vectors, ids)
+    saved.record_column_order(built, file.order)
     return built
 
 
 def _check_fit(target: Index, file: Source, table: Chunk) -> None:
-    check_order(file, target.metadata.get(streams.COLUMN_ORDER), "the indexed file")
+    saved.check_columns(file, target)
     checks.as_vectors(str(file.path), table.vectors, target.dim)
 
 
@@ -189,17 +191,30 @@ def _merged(paths: Sequence[Path]) -> Index:
     merged = saved.load_index(paths[0])
     for number, path in enumerate(paths[1:], 1):
         shard = saved.load_index(path)
+        refusal = f"{path} does not merge with {listed(paths[:number], 3)}"
+        if is_reordered(saved.column_order(merged), saved.column_order(shard)):
+            raise InputError(f"{refusal}: its table had the same columns in another order.")
         try:
             merged.merge(shard)
         except InputError as error:
             cause = str(error).partition(". ")[0].removesuffix(".")
             raise InputError(
-                f"{path} does not merge with {listed(paths[:number], 3)}: {cause}. Build every "
-                f"shard with --like={paths[0]}, and with ids of its own: --first_id, --ids or "
-                "--id_column."
+                f"{refusal}: {cause}. Build every shard with --like={paths[0]}, and with ids of "
+                "its own: --first_id, --ids or --id_column."
             ) from None
+        saved.record_column_order(merged, saved.column_order(shard))
+        if merged.kept_dtype is None and shard.kept_dtype is not None:
+            warnings.warn(
+                f"{path}: leaving out its kept vectors, because {paths[0]} keeps none.",
+                stacklevel=2,
+            )
     return merged
 
 
+def _numbers(ids: np.ndarray) -> str:
+    return f"the id {ids[0]}" if len(ids) == 1 else f"the ids {ids[0]} to {ids[-1]}"
+
+
 def _report(action: str, path: Path, changed: Index) -> None:
-    print(f"{action}. {path} now has {len(changed):,} vectors.", file=sys.stderr)
+    noun = "vector" if len(changed) == 1 else "vectors"
+    print(f"{action}. {path} now has {len(changed):,} {noun}.", file=sys.stderr)

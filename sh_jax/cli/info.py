@@ -40,14 +40,14 @@ def _of_workdir(path: Path) -> Facts:
 
 
 def _of_vectors(paths: list[Path], arguments: Namespace) -> Facts:
-    vectors, ids, labels = streams.read_vectors(streams.open_vectors(paths, arguments), arguments)
+    table = streams.read_vectors(streams.open_vectors(paths, arguments), arguments)
     return [
         ("kind", "vectors"),
-        ("vectors", len(vectors)),
-        ("dim", vectors.shape[1]),
-        ("type", vectors.dtype),
-        ("ids", "yes" if ids else "no"),
-        ("classes", len(set(labels)) if labels else "none"),
+        ("vectors", len(table.vectors)),
+        ("dim", table.vectors.shape[1]),
+        ("type", table.vectors.dtype),
+        ("ids", "yes" if table.ids else "no"),
+        ("classes", len(set(table.labels)) if table.labels else "none"),
     ]
 
 

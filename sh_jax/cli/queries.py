@@ -11,7 +11,7 @@ import numpy as np
 
 from sh_jax import checks
 from sh_jax.cli import indexes, saved, streams
-from sh_jax.data.source import Chunk, Source, check_order
+from sh_jax.data.source import Chunk, Source
 from sh_jax.errors import InputError
 from sh_jax.search.index import Index
 
@@ -41,7 +41,7 @@ def search(arguments: Namespace) -> None:
     form = streams.format_of(arguments, _FORMATS)
     index = saved.load_index(arguments.index)
     file = streams.open_vectors(arguments.queries, arguments)
-    check_order(file, index.metadata.get(streams.COLUMN_ORDER), "the indexed file")
+    saved.check_columns(file, index)
     queries = streams.read_vectors(file, arguments)
     checks.as_vectors(str(file.path), queries.vectors, index.dim)
     with streams.output(arguments.output) as stream:
@@ -61,7 +61,8 @@ def duplicates(arguments: Namespace) -> None:
     rows = ((number, id_) for number, group in enumerate(groups) for id_ in group)
     with streams.output(arguments.output) as stream:
         streams.write_rows(stream, form, ("group", "id"), rows)
-    print(f"{sum(map(len, groups)):,} vectors are in {len(groups):,} groups.", file=sys.stderr)
+    noun = "group" if len(groups) == 1 else "groups"
+    print(f"{sum(map(len, groups)):,} vectors are in {len(groups):,} {noun}.", file=sys.stderr)
 
 
 def _neighbours(
@@ -114,9 +115,10 @@ def _groups_in_index(radius: Radius, arguments: Namespace) -> Sequence[streams.I
     streams.refuse_flags(arguments, flags, f"{path}, which is built already")
     index = saved.load_index(path)
     _check_radius(radius, index.metric)
+    groups = _groups(index, radius, arguments)
     if index.kept_dtype is None:
         warnings.warn(f"{path} keeps no vectors, so its distances are estimates.", stacklevel=2)
-    return _groups(index, radius, arguments)
+    return groups
 
 
 def _groups_in_file(radius: Radius, arguments: Namespace) -> Sequence[streams.Ids]:

@@ -10,9 +10,12 @@ from pathlib import Path
 import filelock
 
 from sh_jax import files, storage
+from sh_jax.data.source import Source, check_order
 from sh_jax.errors import InputError
 from sh_jax.search.index import Index
 from sh_jax.storage import container
+
+_COLUMN_ORDER = "column_order"  # In an index's metadata: the `Source.order` of its table.
 
 
 def is_saved(path: Path) -> bool:
@@ -29,6 +32,23 @@ def load_index(path: Path) -> Index:
     if not isinstance(item, Index):
         raise InputError(f"{path} is a hasher, not an index; make one with sh-jax index.")
     return item
+
+
+def column_order(index: Index) -> list[str] | None:
+    """The `Source.order` of the table that was indexed, if its columns had names."""
+    order = index.metadata.get(_COLUMN_ORDER)
+    return order if isinstance(order, list) and order else None
+
+
+def record_column_order(index: Index, order: list[str] | None) -> None:
+    """Keeps a `Source.order` with the index, unless the metadata has an entry of that name."""
+    if order:
+        index.metadata.setdefault(_COLUMN_ORDER, order)
+
+
+def check_columns(file: Source, index: Index) -> None:
+    """Refuses a table that has the indexed one's columns in another order."""
+    check_order(file, column_order(index), "the indexed file")
 
 
 class Replacement:

@@ -26,8 +26,6 @@ from sh_jax.errors import InputError
 Ids = Sequence[int | str]
 Paths = Path | Sequence[Path]  # Files, folders or glob patterns.
 
-COLUMN_ORDER = "column_order"  # In an index's metadata: the `Source.order` of its table.
-
 _FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
 _ARGUMENT_AND_ROW = re.compile(r"(\w+)(?:: row (\d+))?(.*)", re.S)
@@ -126,6 +124,11 @@ def is_integer(text: str) -> bool:
 def typed_ids(texts: list[str]) -> Ids:
     """Integers, if that changes none of them."""
     return [int(text) for text in texts] if all(map(is_integer, texts)) else texts
+
+
+def unescaped(text: str) -> str:
+    """A cell of our CSV, without the apostrophe that keeps a spreadsheet from running it."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text[1:]) else text
 
 
 def row_names(table: Chunk) -> Ids:

@@ -189,7 +189,7 @@ def _check_agreement(first: _Outline, other: _Outline) -> None:
     elif first.dtype != other.dtype and {first.dtype.kind, other.dtype.kind} & set("iub"):
         difference = f"they hold {first.dtype} and {other.dtype}"
     elif first.order and other.order and first.order != other.order:
-        same_names = first.order[0] == other.order[0]
+        same_names = source.is_reordered(first.order, other.order)
         difference = f"their columns {'are in another order' if same_names else 'have other names'}"
     elif first.has_ids != other.has_ids:
         difference = f"only the {'first' if first.has_ids else 'second'} has ids"

@@ -94,7 +94,12 @@ def order_of(names: Sequence[str]) -> list[str]:
     return [hashlib.sha256(repr(order).encode()).hexdigest()[:16] for order in orders]
 
 
+def is_reordered(order: list[str] | None, other: list[str] | None) -> bool:
+    """Whether two results of `order_of` are for the same names, in different orders."""
+    return bool(order and other and order[0] == other[0] and order != other)
+
+
 def check_order(file: Source, wanted: list[str] | None, other: object) -> None:
     """Refuses a table that has the coordinates of another, in another order."""
-    if file.order and wanted and file.order[0] == wanted[0] and file.order != wanted:
+    if is_reordered(file.order, wanted):
         raise InputError(f"{file.path} has the columns of {other}, but in another order.")

@@ -118,6 +118,7 @@ def test_ids_that_look_like_numbers_stay_text_in_an_index_of_text(cli):
         ("duplicates a.npy", "one of the arguments --angle --similarity --distance"),
         ("duplicates a.npy --angle=5", "--angle (in radians) must be"),
         ("duplicates a.npy --similarity=99", "--similarity must be a number from -1 to 1"),
+        ("duplicates ip.shj --distance=1", "use cosine or l2"),
         ("duplicates a.npy --metric=l2 --angle=1", "give --distance"),
         ("duplicates base.shj --angle=1 --bits=8", "--bits cannot go with base.shj"),
     ],
@@ -130,6 +131,7 @@ def test_a_mistake_gets_one_line_and_changes_nothing(cli, base, monkeypatch, com
     save_table("text.parquet", ["500", "x"], X[:2])
     Path("ids.txt").write_text("3\n100\n")
     cli("index", "b.npy", "-o", "other.shj", "--first_id=100")
+    cli("index", "b.npy", "-o", "ip.shj", "--metric=ip")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     status, out, err = cli(*command.split())
     assert status in (1, 2)
@@ -219,6 +221,63 @@ def test_what_duplicates_writes_can_be_removed(cli):
     status, _, err = cli("duplicates", "i.shj", "--angle=0.01", "-o", "groups.csv")
     assert (status, "estimates" in err) == (0, True)
     assert "Removed 4." in cli("remove", "i.shj", "--ids=groups.csv")[2]
+
+
+@pytest.mark.parametrize("output", ["groups.csv", "groups.jsonl"])
+def test_any_id_that_duplicates_writes_removes_its_own_row(cli, output):
+    doubles = ["-Xy3", "=1+1", "@me", " a", "b ", "'quoted", "c,d", "7.000000000000000000e+00"]
+    save_table("t.parquet", [*doubles, "a", "b", "quoted", "7"], X[[0] * 8 + [1, 2, 3, 4]])
+    cli("index", "t.parquet", "-o", "i.shj", "--keep_vectors")
+    assert "8 vectors are in 1 group." in cli("duplicates", "i.shj", "--angle=0", "-o", output)[2]
+    assert cli("remove", "i.shj", "--ids", output)[0] == 0
+    assert sh.load("i.shj").ids.tolist() == ["a", "b", "quoted", "7"]
+
+
+def test_spaces_in_a_list_of_ids_count_only_if_the_index_has_them(cli):
+    save_table("t.parquet", ["a", " a", "b"], X[:3])
+    cli("index", "t.parquet", "-o", "i.shj")
+    Path("ids.txt").write_bytes(b" a\r\n b \r\n")
+    assert "now has 1 vector." in cli("remove", "i.shj", "--ids=ids.txt")[2]
+    assert sh.load("i.shj").ids.tolist() == ["a"]
+
+
+def test_ids_that_savetxt_wrote_as_floats_are_integers(cli):
+    np.save("x.npy", X[:3])
+    np.savetxt("ids.txt", [500, -7, 0])
+    cli("index", "x.npy", "--ids=ids.txt", "-o", "i.shj")
+    np.savetxt("ids.txt", [-7])
+    cli("remove", "i.shj", "--ids=ids.txt")
+    assert sh.load("i.shj").ids.tolist() == [500, 0]
+
+
+@pytest.mark.parametrize("flag", ["--no_center", "--like=plain.shj"])
+def test_shards_with_their_columns_in_another_order_do_not_merge(cli, base, flag):
+    table = pd.DataFrame(X[:100]).add_prefix("e")
+    table.to_parquet("forward.parquet")
+    table.iloc[:, ::-1].to_parquet("backward.parquet")
+    cli("index", "a.npy", "-o", "plain.shj", "--no_center")
+    cli("index", "forward.parquet", "-o", "f.shj", "--first_id=100", flag)
+    cli("index", "backward.parquet", "-o", "b.shj", "--first_id=200", flag)
+    status, _, err = cli("merge", "plain.shj", "f.shj", "b.shj", "-o", "all.shj")
+    assert (status, Path("all.shj").exists()) == (2, False)
+    assert "b.shj does not merge with plain.shj, f.shj: its table had the same columns" in err
+
+
+def test_a_merge_says_when_it_leaves_out_kept_vectors(cli, base):
+    cli("index", "a.npy", "-o", "a.shj", "--no_center")
+    cli("index", "b.npy", "-o", "b.shj", "--no_center", "--keep_vectors", "--first_id=100")
+    status, _, err = cli("merge", "a.shj", "b.shj", "-o", "all.shj")
+    assert (status, "b.shj: leaving out its kept vectors" in err) == (0, True)
+
+
+@pytest.mark.parametrize("value", [5, {"e0": 0}])
+def test_a_users_own_column_order_in_the_metadata_is_left_alone(cli, key, value):
+    index = sh.Index.build(key, X)
+    index.metadata["column_order"] = value
+    sh.save("i.shj", index)
+    pd.DataFrame(X[:1]).add_prefix("e").to_parquet("t.parquet")
+    assert "Added 1 with the id 300." in cli("add", "i.shj", "t.parquet")[2]
+    assert sh.load("i.shj").metadata == {"column_order": value}
 
 
 def test_many_shards_do_not_repeat_a_warning(cli):
