@@ -28,6 +28,9 @@ class HostProjection:
         signs: (pools, width), the column signs of each pool.
         mix: (dim,) signs that go before a Hadamard transform of size `width`, or None.
         dim: the length of an input vector.
+
+    Attributes:
+        handle: the address of the native object, good for as long as this one lives.
     """
 
     def __init__(self, operator: Operator, signs: Array, mix: Array | None, dim: int) -> None:
@@ -42,7 +45,7 @@ class HostProjection:
         attributes = native_attributes(operator)
         library = _library()
         self._run = library.sh_jax_run_projection
-        self._handle = library.sh_jax_prepare_projection(
+        self.handle = library.sh_jax_prepare_projection(
             None if mix is None else address(mix),
             address(signs),
             address(values),
@@ -56,10 +59,10 @@ class HostProjection:
             attributes["block"],
             attributes["method"],
         )
-        if not self._handle:
+        if not self.handle:
             raise MemoryError("sh_jax: out of memory while preparing a projection.")
         # Not at exit, when a daemon thread may still be in the kernel.
-        weakref.finalize(self, library.sh_jax_free_projection, self._handle).atexit = False
+        weakref.finalize(self, library.sh_jax_free_projection, self.handle).atexit = False
 
     def project(self, x: np.ndarray) -> np.ndarray:
         """(..., dim) C-ordered float32 -> (..., bits) float32."""
@@ -91,7 +94,7 @@ class HostProjection:
                 f"got {x.dtype} {x.shape} with strides {x.strides}."
             )
         rows = x.size // self.dim
-        if not self._run(self._handle, address(x), rows, address(result), packed, threads.count()):
+        if not self._run(self.handle, address(x), rows, address(result), packed, threads.count()):
             raise MemoryError("sh_jax: out of working memory.")
         return result
 

@@ -43,7 +43,7 @@ class Cells(Immutable):
 
     def scores(self, targets: np.ndarray, metric: str) -> np.ndarray:
         """(count, cells): every centre's score and handicap, less the target's squared norm."""
-        return self._comparison(metric).apply(targets)
+        return self.comparison(metric).apply(targets)
 
     def choose(self, targets: np.ndarray, metric: str, probes: int) -> Ranking:
         """The cells to visit, best first, with their `scores` less the handicaps."""
@@ -52,9 +52,10 @@ class Cells(Immutable):
 
     def prepare(self, metric: str) -> None:
         """Lays the centres out now, so that forked workers share one copy."""
-        self._comparison(metric).prepare()
+        self.comparison(metric).prepare()
 
-    def _comparison(self, metric: str) -> DenseMap:
+    def comparison(self, metric: str) -> DenseMap:
+        """The map that gives `scores`."""
         if metric == "ip":
             return self._by_product
         return self._by_distance if self.handicaps is None else self._with_handicaps

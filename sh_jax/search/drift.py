@@ -52,7 +52,7 @@ def watch_centre(seen: Moments | None, added: Moments) -> Moments | None:
         f"This index codes its vectors around a poor centre: the way from it to their mean is "
         f"{share:.0%} of their squared distance from it, so searches miss more than they need to. "
         "The centre is fixed by the vectors given to build. Build again from all the vectors, or "
-        "from a fair sample of 1,000 or more and then call empty().",
+        "from a fair sample of 1,000 or more and then call empty() (`sh-jax index --like`).",
         stacklevel=5,
     )
     return None

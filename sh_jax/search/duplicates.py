@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sh_jax.search.query import WIDENING, Search
+from sh_jax.search.effort import WIDENING
+from sh_jax.search.query import Search
 from sh_jax.search.ranges import around_rows
 
 _CROWD = 128  # A row with more neighbours than this is not asked for all of them.

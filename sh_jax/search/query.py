@@ -2,28 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
-from statistics import NormalDist
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sh_jax import limits
 from sh_jax.errors import InputError, unknown
+from sh_jax.kernels import dispatch
 from sh_jax.kernels.index.dense import lowest
-from sh_jax.kernels.index.planes import CodeFormat
+from sh_jax.kernels.index.lone import Effort, Pass
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet
 from sh_jax.kernels.index.scan import refine, scan
+from sh_jax.search.effort import WIDENING, first_depth, plan_effort
 from sh_jax.search.snapshot import Snapshot
 from sh_jax.search.space import Targets
 
 SCORINGS = ("asymmetric", "hamming")
-WIDENING = 4  # The factor by which a list, or the number of probes, grows when it proves too short.
 
 _MOST_QUERIES = 2048
-_MOST_WIDENINGS = 3
-_TOLERATED = 0.05  # The share of a query's best that may be expected in the second half of a list.
 
 
 class Hits(NamedTuple):
@@ -88,7 +86,8 @@ class Search:
         top = min(top, self.candidates)
         shortlist = min(max(top, shortlist), self.candidates)
         if len(queries) == 1:
-            return self._nearest_in_batch(queries, 0, top, shortlist)
+            alone = self._nearest_alone(queries, top, shortlist)
+            return self._nearest_in_batch(queries, 0, top, shortlist) if alone is None else alone
         hits = Hits(np.empty((len(queries), top)), np.empty((len(queries), top), np.int32))
         for batch in batches(len(queries), self.values_per_query(shortlist)):
             found = self._nearest_in_batch(queries[batch], batch.start, top, shortlist)
@@ -106,8 +105,8 @@ class Search:
         if self.by_hamming:
             queries = Queries(codes=np.packbits(queries.rows >= 0, axis=1))
         if scheme.refines:
-            depth = max(_depth_for(sure_of, scheme.coding.code_format), length + length // 2)
-            found = self._scan_and_refine(queries, length, sure_of, depth, _MOST_WIDENINGS)
+            passes = self._effort(sure_of, length).passes
+            found = self._scan_and_refine(queries, length, sure_of, passes)
         else:
             found = self.scan(queries, length)
         rows = self.snapshot.rows_in(found.labels)
@@ -129,8 +128,33 @@ class Search:
     def values_per_query(self, length: int) -> int:
         """About how many numbers one query takes while it is in work."""
         scheme = self.snapshot.scheme
-        depth = _depth_for(length, scheme.coding.code_format)
+        depth = first_depth(length, scheme.coding.code_format.scanned_share)
         return max(depth, scheme.dim, scheme.coding.bits, scheme.cell_count)
+
+    def _effort(self, top: int, length: int) -> Effort:
+        scanned_share = self.snapshot.scheme.coding.code_format.scanned_share
+        return plan_effort(self.probes, top, length, self.rescores, scanned_share, self.candidates)
+
+    def _nearest_alone(self, query: np.ndarray, top: int, shortlist: int) -> Hits | None:
+        """`_nearest_in_batch` of a (1, dim) query in one native call, or None if it takes more."""
+        snapshot = self.snapshot
+        space = snapshot.scheme.space
+        is_ordinary = top and space.unit == 1 and snapshot.mesh is None and not self.by_hamming
+        if not is_ordinary or not dispatch.use_native():
+            return None
+        index = snapshot.lone_index
+        if self.rescores and not index.can_rescore:
+            return None
+        effort = self._effort(top, shortlist if self.rescores else top)
+        if index.takes(query):
+            targets = None
+            best = index.search_vector(query, self.row_set, effort)
+        else:
+            targets = space.to_targets(query)
+            projected = snapshot.scheme.project(targets)
+            norm = targets.squared_norms[0]
+            best = index.search_point(targets.points, norm, projected, self.row_set, effort)
+        return None if best is None else Hits(space.distances(best.scores, targets), best.labels)
 
     def _nearest_in_batch(self, queries: np.ndarray, first: int, top: int, shortlist: int) -> Hits:
         space = self.snapshot.scheme.space
@@ -154,35 +178,25 @@ class Search:
         return best
 
     def _scan_and_refine(
-        self, queries: Queries, length: int, sure_of: int, depth: int, widenings: int
+        self, queries: Queries, length: int, sure_of: int, passes: Sequence[Pass]
     ) -> Ranking:
-        """The best slots by whole codes, among the `depth` best by the leading bits.
+        """The best slots by whole codes, among the first pass's best by the leading bits.
 
         If rows like those at the end of that list could well be among a query's best, others lie
         beyond it. That query is scanned again to a greater depth.
         """
-        depth = min(depth, self.candidates)
+        depth, reach = passes[0]
         shortlists = self.scan(queries, depth).labels
         best, tail_means, tail_deviations = refine(self.row_set, queries, shortlists, length)
-        if depth == self.candidates or not widenings:
+        if len(passes) == 1:
             return best
-        # With Gaussian scores, the half list would hold too many that beat the last of the best.
-        reach = NormalDist().inv_cdf(_TOLERATED * sure_of / (depth / 2))
-        in_doubt = tail_means + reach * tail_deviations < best.scores[:, sure_of - 1]
-        doubtful = in_doubt.nonzero()[0]
+        hoped_for = tail_means + reach * tail_deviations.astype(np.float64)
+        doubtful = np.flatnonzero(hoped_for < best.scores[:, sure_of - 1])
         for batch in batches(len(doubtful), WIDENING * depth):
             pending = doubtful[batch]
-            again = self._scan_and_refine(
-                queries.take(pending), length, sure_of, WIDENING * depth, widenings - 1
-            )
+            again = self._scan_and_refine(queries.take(pending), length, sure_of, passes[1:])
             best.put(pending, again)
         return best
-
-
-def _depth_for(top: int, code_format: CodeFormat) -> int:
-    """How many rows a scan passes on at first: more, the more of a code it leaves unread."""
-    ratio = min(code_format.code_bytes / code_format.leading_bytes, 4)
-    return math.ceil(4 * ratio * top) + 8
 
 
 def _default_probes(snapshot: Snapshot, candidates: int) -> int:

@@ -9,7 +9,8 @@ import numpy as np
 
 from sh_jax import limits
 from sh_jax.kernels.index.queries import Queries
-from sh_jax.search.query import WIDENING, Hits, Search, batches
+from sh_jax.search.effort import WIDENING
+from sh_jax.search.query import Hits, Search, batches
 from sh_jax.search.space import Targets, squared_norms
 
 _FIRST_LENGTH = 32

@@ -116,14 +116,17 @@ class Scheme(Immutable):
         norms = rows.offsets - 2 * np.einsum("ij,ij->i", centres, residuals)
         return Decoded(centres, residuals, np.maximum(norms, 0))
 
+    def project(self, targets: Targets) -> Queries:
+        """Targets as queries that have no cells yet."""
+        if self.space.metric != "ip":
+            return Queries(self.coding.project(targets.points))
+        along_axis = np.einsum("ij,j->i", targets.points, self.space.axis)
+        rest = targets.points - along_axis[:, None] * self.space.axis
+        return Queries(self.coding.project(rest / 2), offset_weights=along_axis)
+
     def to_queries(self, targets: Targets, probes: int) -> Queries:
         """Projects targets, and chooses the cells that they visit."""
-        if self.space.metric == "ip":
-            along_axis = np.einsum("ij,j->i", targets.points, self.space.axis)
-            rest = targets.points - along_axis[:, None] * self.space.axis
-            queries = Queries(self.coding.project(rest / 2), offset_weights=along_axis)
-        else:
-            queries = Queries(self.coding.project(targets.points))
+        queries = self.project(targets)
         if self.cells is None:
             return queries
         chosen = self.cells.choose(targets.points, self.space.metric, probes)

@@ -12,6 +12,7 @@ import numpy as np
 
 from sh_jax import limits
 from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.index.lone import Originals
 from sh_jax.kernels.index.rows import TiledRows
 from sh_jax.search.drift import Moments
 from sh_jax.search.ids import Ids
@@ -68,6 +69,12 @@ class Segment:
         if self.alive is None:
             return rows
         return np.where(self.alive[self.order.slots_of(rows)], rows, -1)
+
+    def originals(self) -> Originals:
+        """The way from slots to rows and kept vectors, for the native kernels."""
+        if self.kept is None:
+            return Originals(self.order.rows)
+        return Originals(self.order.rows, self.kept.source, self.kept.source_rows)
 
     def without(self, rows: np.ndarray) -> "Segment":
         """With these live rows removed. Only the mask is copied."""

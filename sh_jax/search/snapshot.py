@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from sh_jax import checks, limits
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.index.lone import LoneIndex
 from sh_jax.kernels.index.rows import RowSet
 from sh_jax.search.drift import Moments
 from sh_jax.search.ids import INTEGER_IDS, ids_from
@@ -59,6 +60,23 @@ class Snapshot(Immutable):
     def row_set(self) -> RowSet:
         """What a scan of all live rows runs over."""
         return self._row_set([segment.alive for segment in self.segments])
+
+    @lazy
+    def lone_index(self) -> LoneIndex:
+        """The index as the native kernel for lone queries takes it."""
+        scheme = self.scheme
+        cells = scheme.cells
+        return LoneIndex(
+            centring=scheme.space.centring,
+            inner_product=scheme.space.metric == "ip",
+            basis=scheme.coding.basis.native_map(),
+            coordinates=scheme.coding.basis.shape[0],
+            centres=None if cells is None else cells.comparison(scheme.space.metric),
+            handicaps=None if cells is None else cells.handicaps,
+            code_format=scheme.coding.code_format,
+            refines=scheme.refines,
+            originals=[segment.originals() for segment in self.segments],
+        )
 
     def row_set_of(self, rows: np.ndarray) -> RowSet:
         """What a scan of only these live rows runs over."""

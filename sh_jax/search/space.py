@@ -118,7 +118,7 @@ class Space(Immutable):
     def to_points(self, name: str, block: np.ndarray, first_row: int = 0) -> Points:
         """The points of (rows, dim) vectors. An error counts rows from `first_row`."""
         x = block if block.dtype == np.float16 and block.flags.c_contiguous else _floats(block)
-        points = self._centring.points(x) if self.unit == 1 else None
+        points = self.centring.points(x) if self.unit == 1 else None
         return self._to_points_carefully(name, _floats(x), first_row) if points is None else points
 
     def to_targets(self, block: np.ndarray, first_row: int = 0) -> Targets:
@@ -149,7 +149,7 @@ class Space(Immutable):
         """The float32 scores of (count, shortlist) rows of `vectors`; infinite for a row of -1."""
         inner_product = self.metric == "ip"
         if self.unit == 1:
-            scores = self._centring.scores(targets.points, vectors, rows, inner_product)
+            scores = self.centring.scores(targets.points, vectors, rows, inner_product)
             if scores is not None:
                 return scores
         scores = np.full(rows.shape, np.inf, np.float32)
@@ -196,7 +196,8 @@ class Space(Immutable):
         return (scaled / np.sqrt(squared_norms(scaled))).astype(np.float32)
 
     @lazy
-    def _centring(self) -> Centring:
+    def centring(self) -> Centring:
+        """The native way into the space, if its unit is 1."""
         return Centring(self.centre, normalises=self.metric == "cosine")
 
     def _to_points_carefully(self, name: str, x: np.ndarray, first_row: int) -> Points:

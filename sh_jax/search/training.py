@@ -79,10 +79,14 @@ def _cell_count(wanted: int | str, rows: int) -> int:
     most = rows - probe_fitting.held_out_count(rows)
     if count > most:
         warnings.warn(
-            f"{rows:,} vectors are too few for {count:,} cells, so the index has {most:,}.",
+            f"{_too_few(rows)} for {count:,} cells, so the index has {most:,}.",
             stacklevel=4,
         )
     return min(count, most)
+
+
+def _too_few(rows: int) -> str:
+    return "1 vector is too few" if rows == 1 else f"{rows:,} vectors are too few"
 
 
 def _can_learn(recipe: Recipe, rows: int, dim: int) -> bool:
@@ -96,7 +100,7 @@ def _can_learn(recipe: Recipe, rows: int, dim: int) -> bool:
     if dim > fitting.MOST_LEARNED_DIM:
         cause = f"{dim:,} dimensions are too many (at most {fitting.MOST_LEARNED_DIM:,})"
     elif rows < least_rows:
-        cause = f"{rows:,} vectors are too few (at least {least_rows:,})"
+        cause = f"{_too_few(rows)} (at least {least_rows:,})"
     else:
         return True
     warnings.warn(

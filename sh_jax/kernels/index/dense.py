@@ -1,5 +1,6 @@
 """Products with a dense matrix that stays the same, and the lowest few of each row of scores."""
 
+import ctypes
 import dataclasses
 
 import jax
@@ -28,15 +29,10 @@ class DenseMap(Immutable):
         outputs, dim = self.rows.shape
         result = np.empty((len(x), outputs), np.float32)
         if dispatch.use_native():
-            problem = native.Product(
-                x=native.address(x, np.float32),
-                panels=native.address(self._panels, np.float32),
-                biases=native.address(self._padded_biases, np.float32),
-                count=len(x),
-                dim=dim,
-                columns=outputs,
-                result=native.address(result, np.float32),
-            )
+            problem = self.struct()
+            problem.x = native.address(x, np.float32)
+            problem.count = len(x)
+            problem.result = native.address(result, np.float32)
             native.run("multiply", problem)
             return result
         dispatch.check_not_forked()
@@ -46,6 +42,16 @@ class DenseMap(Immutable):
             product = multiply(host.pad_rows(block, size), *self._on_device)
             result[start : start + size] = np.asarray(product)[: len(block)]
         return result
+
+    def struct(self) -> ctypes.Structure:
+        """A new product for the native kernels, which still lacks its operands."""
+        outputs, dim = self.rows.shape
+        return native.Product(
+            panels=native.address(self._panels, np.float32),
+            biases=native.address(self._padded_biases, np.float32),
+            dim=dim,
+            columns=outputs,
+        )
 
     def prepare(self) -> None:
         """Lays the matrix out now, so that forked workers share one copy."""

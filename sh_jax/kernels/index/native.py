@@ -142,6 +142,51 @@ Nearest = _struct(
     distances=_ADDRESS,
     rows=_ADDRESS,
 )
+Originals = _struct("Originals", rows=_ADDRESS, kept=Vectors, source_rows=_ADDRESS)
+LoneIndex = _struct(
+    "LoneIndex",
+    space=Space,
+    inner_product=_INTEGER,
+    rotation=_ADDRESS,
+    basis=Product,
+    coordinates=_INTEGER,
+    centres=Product,
+    handicaps=_ADDRESS,
+    leading=Planes,
+    whole=Planes,
+    first_low_bit=_INTEGER,
+    free_bits=_INTEGER,
+    refines=_INTEGER,
+    originals=ctypes.POINTER(Originals),
+)
+Pass = _struct("Pass", depth=_INTEGER, reach=ctypes.c_float)
+Effort = _struct(
+    "Effort",
+    probes=_INTEGER,
+    passes=ctypes.POINTER(Pass),
+    pass_count=_INTEGER,
+    length=_INTEGER,
+    top=_INTEGER,
+    rescores=_INTEGER,
+)
+Target = _struct(
+    "Target",
+    point=_ADDRESS,
+    coordinates=_ADDRESS,
+    offset_weight=_ADDRESS,
+    squared_norm=ctypes.c_float,
+)
+LoneQuery = _struct(
+    "LoneQuery",
+    index=ctypes.POINTER(LoneIndex),
+    segments=Segments,
+    effort=ctypes.POINTER(Effort),
+    target=ctypes.POINTER(Target),
+    vector=Vectors,
+    scores=_ADDRESS,
+    rows=_ADDRESS,
+    answered=_INTEGER,
+)
 
 
 def address(array: np.ndarray | None, dtype: type) -> int | None:

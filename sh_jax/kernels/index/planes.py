@@ -85,6 +85,11 @@ class CodeFormat:
         """The part of a code that a scan reads."""
         return (len(self.leading) + 7) // 8
 
+    @property
+    def scanned_share(self) -> float:
+        """The same, as a share of the code."""
+        return self.leading_bytes / self.code_bytes
+
     def signs(self, codes: np.ndarray) -> np.ndarray:
         """(count, code_bytes) codes -> (count, planes) int8: +1 or -1 for each plane of `whole`."""
         stored = np.unpackbits(codes, axis=1, count=len(self.whole) - self.free_bits)

@@ -34,13 +34,12 @@ class Centring(Immutable):
 
     def points(self, vectors: np.ndarray) -> Points | None:
         """The points of (count, dim) vectors."""
-        source = _source(vectors)
-        if source is None:
+        if not is_readable(vectors):
             return None
         points = Points(np.empty(vectors.shape, np.float32), np.empty(len(vectors), np.float32))
         problem = native.Entry(
-            space=self._struct,
-            vectors=source,
+            space=self.struct,
+            vectors=native_vectors(vectors),
             count=len(vectors),
             points=native.address(points.values, np.float32),
             squared_norms=native.address(points.squared_norms, np.float32),
@@ -55,13 +54,12 @@ class Centring(Immutable):
 
         A negative row gets an infinite score.
         """
-        source = _source(vectors)
-        if source is None:
+        if not is_readable(vectors):
             return None
         scores = np.full(rows.shape, np.inf, np.float32)
         problem = native.Rescoring(
-            space=self._struct,
-            vectors=source,
+            space=self.struct,
+            vectors=native_vectors(vectors),
             queries=native.address(queries, np.float32),
             rows=native.address(rows, np.int64),
             count=rows.shape[0],
@@ -79,7 +77,8 @@ class Centring(Immutable):
         return np.stack([rough, (self.centre - rough).astype(np.float32)])
 
     @lazy
-    def _struct(self) -> ctypes.Structure:
+    def struct(self) -> ctypes.Structure:
+        """For the native kernels."""
         return native.Space(
             centre=native.address(self._parts[0], np.float32),
             centre_remainder=native.address(self._parts[1], np.float32),
@@ -88,12 +87,16 @@ class Centring(Immutable):
         )
 
 
-def _source(vectors: np.ndarray) -> ctypes.Structure | None:
-    number = _NUMBERS.get(vectors.dtype)
-    if number is None or vectors.strides[1] != vectors.itemsize or not dispatch.use_native():
-        return None
+def is_readable(vectors: np.ndarray) -> bool:
+    """Whether the native kernels are in use, and can read these (count, dim) vectors."""
+    is_plain = vectors.dtype in _NUMBERS and vectors.strides[1] == vectors.itemsize
+    return is_plain and dispatch.use_native()
+
+
+def native_vectors(vectors: np.ndarray) -> ctypes.Structure:
+    """Readable vectors, for the native kernels."""
     start = flat.address(vectors) if vectors.flags.c_contiguous else vectors.ctypes.data
-    return native.Vectors(data=start, row_bytes=vectors.strides[0], number=number)
+    return native.Vectors(data=start, row_bytes=vectors.strides[0], number=_NUMBERS[vectors.dtype])
 
 
 def _has_nan(values: np.ndarray) -> bool:

@@ -126,7 +126,7 @@ SH_EXPORT bool sh_jax_multiply(const sh::Product* problem, int64_t threads) {
   return sh::within_memory([&] {
     const int64_t panels = sh::ceil_div(problem->columns, sh::kPanelColumns);
     const double entries = 1.0 * problem->dim * problem->columns;
-    const double cycles = (problem->count + 8.0) * entries / (2 * sh::kLanes);
+    const double cycles = entries * (4 / sh::kBytesPerCycle + problem->count / (2.0 * sh::kLanes));
     const int64_t tasks = sh::ceil_div(problem->count, sh::kTaskRows) * panels;
     sh::run_tasks<sh::Multiplier>(sh::host_threads(threads).worth(cycles), tasks, *problem);
   });

@@ -1,8 +1,9 @@
 // Exposes a projection to the host, with no XLA: see host_projection.py.
+#include "host_projection.h"
+
 #include <cstring>
 
 #include "kernels.h"
-#include "pool.h"
 
 namespace {
 
@@ -70,7 +71,6 @@ SH_EXPORT sh::PreparedProjection* sh_jax_prepare_projection(char* mix, char* sig
   }
 }
 
-// False if memory runs out.
 SH_EXPORT bool sh_jax_run_projection(const sh::PreparedProjection* projection, const float* x,
                                      int64_t rows, void* result, bool packed, int64_t threads) {
   try {

@@ -5,6 +5,7 @@
 
 #include <cstdint>
 
+#include "host_projection.h"
 #include "pool.h"
 
 namespace sh {
@@ -12,6 +13,7 @@ namespace sh {
 constexpr int kTileRows = 16;
 constexpr int kSpareTiles = 3;  // After the last row's tile, so that a scan can read whole groups.
 constexpr int kPanelColumns = 64;
+constexpr double kBytesPerCycle = 6;  // About what one core reads from beyond its own cache.
 
 // Rows that were added together, sorted by cell. A row's place in that order is its slot, and the
 // slots of a list of segments are numbered straight through.
@@ -158,6 +160,63 @@ struct Nearest {
   int32_t* rows;       // (query_count, top)
 };
 
+// The way from a segment's slots to its rows, and from those to its kept vectors.
+struct Originals {
+  const int32_t* rows;  // The row in each slot, or null if they are the same.
+  Vectors kept;
+  const int64_t* source_rows;  // Each row's place in `kept`, or null if they are the same.
+};
+
+// All that a lone query needs of an index but its codes. The products lack their operands.
+struct LoneIndex {
+  Space space;
+  int64_t inner_product;
+  const PreparedProjection* rotation;  // What projects a point, or else...
+  Product basis;                       // ...this.
+  int64_t coordinates;
+  Product centres;         // With no columns if there are no cells.
+  const float* handicaps;  // (cells,): what `centres` adds to the biases, or null.
+  Planes leading, whole;
+  int64_t first_low_bit, free_bits, refines;
+  const Originals* originals;  // (segments,)
+};
+
+// A scan for the `depth` best rows, which are then refined. The query takes the next pass if a
+// score that lies `reach` deviations from the mean of the list's second half would be in its top.
+struct Pass {
+  int64_t depth;
+  float reach;
+};
+
+struct Effort {
+  int64_t probes;
+  const Pass* passes;
+  int64_t pass_count;
+  int64_t length;  // Of the list by codes: `top`, unless it is rescored.
+  int64_t top, rescores;
+};
+
+// A query in the index's space.
+struct Target {
+  const float* point;
+  const float* coordinates;
+  const float* offset_weight;  // Or null for 1.
+  float squared_norm;
+};
+
+// The `top` nearest rows of one query, with their true scores or the estimates of those. It is left
+// unanswered if float32 cannot serve, or if its cells hold too few rows.
+struct LoneQuery {
+  const LoneIndex* index;
+  Segments segments;
+  const Effort* effort;
+  const Target* target;  // The query, or else...
+  Vectors vector;        // ...this.
+  float* scores;         // (top,)
+  int32_t* rows;         // (top,)
+  int64_t answered;
+};
+
 // Runs a kernel for an exported function.
 template <class Kernel>
 bool within_memory(Kernel kernel) {
@@ -177,5 +236,6 @@ SH_EXPORT bool sh_jax_select(const sh::Selection* problem, int64_t threads);
 SH_EXPORT bool sh_jax_scan_index(const sh::IndexScan* problem, int64_t threads);
 SH_EXPORT bool sh_jax_refine(const sh::Refinement* problem, int64_t threads);
 SH_EXPORT bool sh_jax_rescore(const sh::Rescoring* problem, int64_t threads);
+SH_EXPORT bool sh_jax_search_alone(sh::LoneQuery* query, int64_t threads);
 SH_EXPORT bool sh_jax_encode_trellis(const sh::Encoding* problem, int64_t threads);
 SH_EXPORT bool sh_jax_nearest(const sh::Nearest* problem, int64_t threads);

@@ -54,8 +54,9 @@ struct Plan : IndexScan {
     double rows = 0;
     for (int64_t s = 0; s < segments.count; ++s) rows += segments.items[s].count;
     const double visited = rows * queries.probes / segments.cells;
-    const double row_cycles = (segments.leading_bytes + 8.0) / kBytes;
-    team = threads.worth((queries.count + 2.0) * visited * row_cycles + queries.count * 2e3);
+    const double bytes = visited * (segments.leading_bytes + 8);
+    const double query_cycles = 2 * bytes / kBytes + 2e3;
+    team = threads.worth(bytes / kBytesPerCycle + queries.count * query_cycles);
 
     const bool few_queries = queries.count < 16 * team.count && visited > 64 * top * team.count;
     parts = few_queries ? team.count : 1;

@@ -15,7 +15,7 @@ using Clock = std::chrono::steady_clock;
 
 // Waking a helper takes about as long as a lone query, so it stays awake between the calls of a
 // run.
-constexpr auto kSpinTime = std::chrono::microseconds(60);
+constexpr auto kSpinTime = std::chrono::microseconds(200);
 constexpr double kCyclesPerThread = 5e4;
 // Short calls leave spent offers in the queue for as long as a long call holds every helper.
 constexpr size_t kLongestQueue = 1024;

@@ -8,6 +8,7 @@ import numpy as np
 from sh_jax import limits
 from sh_jax.hashing import Hasher
 from sh_jax.kernels import dispatch, host
+from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.kernels.index.dense import DenseMap
 from sh_jax.kernels.index.lazy import Immutable, lazy
 
@@ -49,6 +50,10 @@ class Rotation(Immutable):
         """Does now what needs JAX, so that a forked worker finds it done."""
         self.hasher.host_projection()
 
+    def native_map(self) -> HostProjection | None:
+        """What does `project` in the native kernels, if they can."""
+        return self.hasher.host_projection()
+
     def same_as(self, other: "Basis") -> bool:
         """Whether both are the same map."""
         return isinstance(other, Rotation) and self.hasher.same_map(other.hasher)
@@ -80,6 +85,10 @@ class LearnedBasis(Immutable):
     def prepare(self) -> None:
         """Lays the directions out now, so that forked workers share one copy."""
         self._forward.prepare()
+
+    def native_map(self) -> DenseMap:
+        """What does `project` in the native kernels."""
+        return self._forward
 
     def same_as(self, other: "Basis") -> bool:
         """Whether both are the same map."""
