@@ -10,12 +10,14 @@ from sh_jax import limits
 from sh_jax.kernels.index.dense import DenseMap, lowest
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.queries import Ranking
+from sh_jax.kernels.index.rows import BFLOAT16
 from sh_jax.search.space import squared_norms
 
 _LEAST_ROWS = 4096  # A scan of fewer takes no longer than choosing cells.
 _SAMPLE_ROWS_PER_CELL = 64
 _LEAST_SAMPLE_ROWS_PER_CELL = 8
 _SAMPLE_BYTES = 1 << 28
+_HARMLESS_SHARE = 1e-3  # Of a cell's spread, that moving its centre may add.
 _ROUND_SHARES = (0.25, 0.25, 0.5, 0.5, 1, 1, 1)  # Of the sample. Early rounds need only be rough.
 
 
@@ -109,4 +111,11 @@ def fit_cells(sample: np.ndarray, count: int, random: np.random.Generator) -> Cl
         empty = sizes == 0
         centres[empty] = points[random.choice(len(points), int(empty.sum()), replace=False)]
     spreads = np.maximum(averaging @ squared_norms(points) - squared_norms(centres), 0)
-    return Clustering(Cells(centres), sizes, spreads)
+    return Clustering(Cells(_narrowed(centres, spreads)), sizes, spreads)
+
+
+def _narrowed(centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """The centres rounded to bfloat16, unless that matters. A lone query then reads less."""
+    rounded = centres.astype(BFLOAT16).astype(np.float32)
+    is_harmless = squared_norms(rounded - centres).mean() <= _HARMLESS_SHARE * np.median(spreads)
+    return rounded if is_harmless else centres

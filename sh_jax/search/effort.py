@@ -25,7 +25,7 @@ def plan_effort(
 ) -> Effort:
     """The effort that lists `length` of the candidates, and is sure of the first `top`."""
     depth = max(first_depth(top, scanned_share), length + length // 2)
-    passes = []
+    passes: list[Pass] = []
     while depth < candidates and len(passes) < _MOST_PASSES - 1:
         # With Gaussian scores, the half list would hold too many that beat the last of the best.
         reach = NormalDist().inv_cdf(_TOLERATED * top / (depth / 2))

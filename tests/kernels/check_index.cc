@@ -205,8 +205,11 @@ void check_product_and_selection(int64_t count, int64_t dim, int64_t columns, in
   Buffer<float> result(count * columns), scores(count * top);
   Buffer<int32_t> labels(count * columns), best(count * top);
   for (int64_t i = 0; i < count * columns; ++i) labels[i] = 3 * (columns - i % columns);
-  const sh::Product product{x.data(), panels.data(), biases.data(), count,
-                            dim,      columns,       result.data()};
+  Buffer<uint16_t> narrow(padded * dim);
+  for (int64_t i = 0; i < padded * dim; ++i) narrow[i] = to_bfloat16(panels[i]);
+  const sh::Product product{
+      x.data(), panels.data(), biases.data(), count,
+      dim,      columns,       result.data(), dim % 2 ? narrow.data() : nullptr};
   expect(sh_jax_multiply(&product, kThreads), "memory");
   const bool labelled = below(2);
   const sh::Selection selection{
@@ -262,6 +265,70 @@ void check_points(int64_t count, int64_t dim, bool halves, bool normalises) {
     expect(std::abs(scores[3 * r + 1] - to_first) < 1e-4 * dim, "true score");
     expect(scores[3 * r + 2] == -7, "skipped row");
   }
+}
+
+// A lone query that visits every cell and rescores every row finds the truly nearest.
+void check_lone_query(int64_t most_rows, int64_t dim, int64_t cells, int64_t top) {
+  const int64_t width = 1 + below(5), coordinates = 1 + below(9);
+  sh::Segments segments{nullptr, 1 + below(3), cells, width, below(3)};
+  const auto small = [] { return below(7) - 3; };
+  Buffer<float> kept(most_rows * dim, small), query(dim, small), origin(dim, [] { return 0; });
+  const sh::Vectors vectors{reinterpret_cast<char*>(kept.data()), 4 * dim, sh::Number::kFloat32};
+  std::vector<Row> rows;
+  std::vector<std::unique_ptr<Part>> parts;
+  std::vector<sh::Segment> items;
+  std::vector<std::vector<int32_t>> orders(segments.count);
+  std::vector<std::vector<int64_t>> sources(segments.count);
+  std::vector<sh::Originals> originals;
+  Ranked wanted;
+  for (int64_t s = 0; s < segments.count; ++s) {
+    const int64_t first = rows.size(), count = 1 + below(most_rows);
+    parts.push_back(std::make_unique<Part>(count, segments, false, rows));
+    items.push_back(parts.back()->segment);
+    for (int64_t row = 0; row < count; ++row) {
+      orders[s].push_back(row);
+      sources[s].push_back(s ? below(most_rows) : row);
+    }
+    if (cells > 1) std::shuffle(orders[s].begin(), orders[s].end(), generator);
+    originals.push_back(
+        {cells > 1 ? orders[s].data() : nullptr, vectors, s ? sources[s].data() : nullptr});
+    for (int64_t slot = 0; slot < count; ++slot) {
+      const float* x = &kept[sources[s][orders[s][slot]] * dim];
+      double distance = 0;
+      for (int64_t j = 0; j < dim; ++j) distance += std::pow(x[j] - query[j], 2);
+      if (rows[first + slot].allowed) wanted.emplace_back(distance, first + orders[s][slot]);
+    }
+  }
+  segments.items = items.data();
+
+  const int64_t stored = 8 * (width + segments.trailing_bytes), length = rows.size() + top;
+  Buffer<int32_t> owners(stored, [&] { return below(coordinates); });
+  Buffer<float> weights(stored, sign), panel(sh::kPanelColumns * dim, small);
+  Buffer<float> biases(sh::kPanelColumns, small), scores(top);
+  const sh::LoneIndex index{
+      {origin.data(), origin.data(), dim, false},
+      false,
+      nullptr,
+      {nullptr, panel.data(), biases.data(), 0, dim, coordinates, nullptr},
+      coordinates,
+      {nullptr, panel.data(), biases.data(), 0, dim, cells > 1 ? cells : 0, nullptr},
+      biases.data(),
+      {owners.data(), weights.data(), 8 * width},
+      {owners.data(), weights.data(), stored},
+      0,
+      0,
+      below(2),
+      originals.data()};
+  const sh::Pass passes[] = {{2, -1e9}, {length, 0}};
+  // The first pass leaves the list short, and so in doubt, if it is full and top is more than 2.
+  const bool widens = top > 2 && wanted.size() >= 2;
+  const sh::Effort effort{cells, passes + !widens, 1 + widens, length, top, true};
+  Buffer<int32_t> found(top);
+  const sh::Vectors vector{reinterpret_cast<char*>(query.data()), 4 * dim, sh::Number::kFloat32};
+  sh::LoneQuery lone{&index, segments, &effort, nullptr, vector, scores.data(), found.data(), -1};
+  expect(sh_jax_search_alone(&lone, kThreads), "memory");
+  expect(lone.answered == (static_cast<int64_t>(wanted.size()) >= top), "answered");
+  if (lone.answered) expect_best(wanted, top, scores.data(), found.data());
 }
 
 // The least squared error of any path, by trying every stream u.
@@ -348,8 +415,10 @@ int main() {
     check_product_and_selection(i % 15, 1 + below(20), 1 + below(i % 2 ? 70 : 900), 1 + below(40));
     check_points(i % 5, 1 + below(80), i % 2, i % 4 < 2);
     check_trellis(i % 20, 1 + i % 9);
+    check_lone_query(1 + below(i % 4 ? 150 : 5), 1 + below(40), 1 + i % 3 * 7, 1 + below(12));
   }
   check_product_and_selection(200, 40, 400, 1);
+  check_product_and_selection(1, 301, 700, 9);
   check_points(900, 384, true, true);
   check_trellis(300, 200);
   std::printf("%d-byte vectors: the index's kernels agree\n", sh::kBytes);

@@ -51,12 +51,13 @@ class DenseMap(Immutable):
             biases=native.address(self._padded_biases, np.float32),
             dim=dim,
             columns=outputs,
+            narrow_panels=native.address(self._narrow_panels, np.uint16),
         )
 
     def prepare(self) -> None:
         """Lays the matrix out now, so that forked workers share one copy."""
         if dispatch.use_native():
-            _ = self._panels
+            self.struct()
 
     @lazy
     def _panels(self) -> np.ndarray:
@@ -66,6 +67,16 @@ class DenseMap(Immutable):
             rows = self.rows[number * _PANEL_COLUMNS : (number + 1) * _PANEL_COLUMNS]
             panel[:, : len(rows)] = rows.T
         return panels
+
+    @lazy
+    def _narrow_panels(self) -> np.ndarray | None:
+        """The panels as bfloat16, if that holds them exactly."""
+        words = self._panels.view(np.uint32)
+        if (words & 0xFFFF).any():
+            return None
+        narrow = aligned_zeros(words.shape, np.uint16)
+        narrow[...] = words >> 16
+        return narrow
 
     @lazy
     def _padded_biases(self) -> np.ndarray:

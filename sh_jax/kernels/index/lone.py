@@ -41,7 +41,8 @@ class Effort(Immutable):
     @lazy
     def pointer(self) -> object:
         """For the native kernel."""
-        passes = (native.Pass * len(self.passes))(*self.passes)
+        items = [native.Pass(depth=each.depth, reach=each.reach) for each in self.passes]
+        passes = (native.Pass * len(items))(*items)
         effort = native.Effort(
             probes=self.probes,
             passes=passes,

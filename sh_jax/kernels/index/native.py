@@ -101,6 +101,7 @@ Product = _struct(
     dim=_INTEGER,
     columns=_INTEGER,
     result=_ADDRESS,
+    narrow_panels=_ADDRESS,
 )
 Selection = _struct(
     "Selection",

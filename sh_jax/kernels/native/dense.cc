@@ -24,19 +24,28 @@ class Multiplier {
     const int64_t first = task / panels * kTaskRows;
     const int64_t end = std::min(first + kTaskRows, p_.count);
     for (int64_t column = first_column; column < end_column; column += kColumns) {
+      if (p_.count == 1 && p_.narrow_panels) {
+        multiply<1>(p_.narrow_panels, 0, column);
+        continue;
+      }
       int64_t row = first;
-      for (; row + kRows <= end; row += kRows) multiply<kRows>(row, column);
-      for (; row + 2 <= end; row += 2) multiply<2>(row, column);
-      if (row < end) multiply<1>(row, column);
+      for (; row + kRows <= end; row += kRows) multiply<kRows>(p_.panels, row, column);
+      for (; row + 2 <= end; row += 2) multiply<2>(p_.panels, row, column);
+      if (row < end) multiply<1>(p_.panels, row, column);
     }
   }
 
  private:
-  template <int Rows>
-  __attribute__((noinline)) void multiply(int64_t row, int64_t column) const {
+  static SH_INLINE F32 load_entries(const float* from) { return load<F32>(from); }
+  static SH_INLINE F32 load_entries(const uint16_t* from) {
+    return from_bfloat16(load<NarrowU16>(from));
+  }
+
+  template <int Rows, class Entry>
+  __attribute__((noinline)) void multiply(const Entry* panels, int64_t row, int64_t column) const {
     const int64_t dim = p_.dim;
     const float* x = p_.x + row * dim;
-    const float* entries = p_.panels + column / kPanelColumns * kPanelColumns * dim;
+    const Entry* entries = panels + column / kPanelColumns * kPanelColumns * dim;
     entries += column % kPanelColumns;
     F32 sums[Rows][kVectors];
     SH_UNROLL for (int r = 0; r < Rows; ++r) {
@@ -46,7 +55,7 @@ class Multiplier {
     }
     for (int64_t j = 0; j < dim; ++j, entries += kPanelColumns) {
       F32 columns[kVectors];
-      SH_UNROLL for (int v = 0; v < kVectors; ++v) columns[v] = load<F32>(entries + v * kLanes);
+      SH_UNROLL for (int v = 0; v < kVectors; ++v) columns[v] = load_entries(entries + v * kLanes);
       SH_UNROLL for (int r = 0; r < Rows; ++r) {
         SH_UNROLL for (int v = 0; v < kVectors; ++v) sums[r][v] += columns[v] * x[r * dim + j];
       }

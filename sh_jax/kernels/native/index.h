@@ -122,6 +122,9 @@ struct Product {
   const float* biases;  // (panels, kPanelColumns)
   int64_t count, dim, columns;
   float* result;  // (count, columns)
+  // The same panels as bfloat16 if that holds them exactly, or null. A lone row reads these, since
+  // its time is that of reading.
+  const uint16_t* narrow_panels = nullptr;
 };
 
 // The `top` lowest of each row of scores, best first. Ties go to the lowest label, which is the

@@ -107,10 +107,10 @@ class Scanner {
       if (p_.parts > 1) visitors_[q].best.tighten(p_.cutoffs[first + q]);
     }
     if (p_.queries.cells) {
-      // The nearest cells go first, so that the bounds are tight for all the others.
+      // The nearest cell goes first, so that the bounds are tight for all the others.
       // A lone query keeps that order throughout.
       const int64_t probes = p_.queries.probes;
-      const int64_t nearest = count == 1 ? 0 : std::min(probes, p_.parts * kNearestCells);
+      const int64_t nearest = count == 1 ? 0 : std::min(probes, p_.parts);
       visit_cells(first, count, part, nearest);
       visit_cells(first, count, nearest + part, probes);
     } else {
@@ -120,8 +120,6 @@ class Scanner {
   }
 
  private:
-  static constexpr int64_t kNearestCells = 2;
-
   struct CellVisit {
     int32_t cell;
     Visit visit;
@@ -156,7 +154,7 @@ class Scanner {
       const Segment& segment = p_.segments.items[s];
       const int64_t share = 64 * ceil_div(segment.count, 64 * p_.parts);
       const int64_t end = std::min(segment.count, (part + 1) * share);
-      scan(visits_.data(), count, {segment, first_slot, part * share, end, width_});
+      scan(visits_.data(), count, {segment, first_slot, part * share, end, width_, {}});
       first_slot += segment.count;
     }
   }
@@ -179,12 +177,14 @@ class Scanner {
       for (; at < wanted_.size() && wanted_[at].cell == cell; ++at) {
         visits_.push_back(wanted_[at].visit);
       }
-      if (at < wanted_.size() && p_.segments.count) prefetch_cell(wanted_[at].cell);
+      const bool has_next = at < wanted_.size() && p_.segments.count;
+      Upcoming next = has_next ? announce(wanted_[at].cell) : Upcoming{};
       int64_t first_slot = 0;
       for (int64_t s = 0; s < p_.segments.count; ++s) {
         const Segment& segment = p_.segments.items[s];
         const int64_t* starts = segment.cell_starts + cell;
-        scan(visits_.data(), visits_.size(), {segment, first_slot, starts[0], starts[1], width_});
+        scan(visits_.data(), visits_.size(),
+             {segment, first_slot, starts[0], starts[1], width_, std::exchange(next, {})});
         first_slot += segment.count;
       }
     }
@@ -199,24 +199,23 @@ class Scanner {
     wanted_.swap(sorted_);
   }
 
-  // Of a cell in the first segment, which is the largest as a rule: the start of its factors and
-  // of its codes, and a line in every page of the rest, whose address is slow to translate.
-  void prefetch_cell(int32_t cell) const {
+  // Fetches the factors of a cell in the first segment, which is the largest as a rule, and returns
+  // its codes.
+  Upcoming announce(int32_t cell) const {
     const Segment& segment = p_.segments.items[0];
     const int64_t begin = segment.cell_starts[cell] / kTileRows * kTileRows;
+    const int64_t end = kTileRows * ceil_div(segment.cell_starts[cell + 1], kTileRows);
     const int64_t rows = std::min<int64_t>(segment.cell_starts[cell + 1] - begin, 512);
-    const auto fetch = [](const void* from, int64_t bytes, int64_t stride) {
-      for (int64_t at = 0; at < bytes; at += stride) {
+    const auto fetch = [](const void* from, int64_t bytes) {
+      for (int64_t at = 0; at < bytes; at += 64) {
         __builtin_prefetch(static_cast<const char*>(from) + at, 0, 2);
       }
     };
-    const uint8_t* tiles = segment.tiles + begin * width_;
     const int64_t scale_bytes = segment.corrections ? 2 : 4;
-    fetch(tiles, std::min<int64_t>(rows * width_, 3072), 64);
-    fetch(tiles, rows * width_, 4096);
-    fetch(segment.offsets + begin, 4 * rows, 64);
-    fetch(static_cast<const char*>(segment.scales) + scale_bytes * begin, scale_bytes * rows, 64);
-    if (segment.corrections) fetch(segment.corrections + begin, 2 * rows, 64);
+    fetch(segment.offsets + begin, 4 * rows);
+    fetch(static_cast<const char*>(segment.scales) + scale_bytes * begin, scale_bytes * rows);
+    if (segment.corrections) fetch(segment.corrections + begin, 2 * rows);
+    return {segment.tiles + begin * width_, std::min((end - begin) * width_, kStretchBytes)};
   }
 
   void scan(const Visit* visits, int64_t count, SlotRun slots) const {
@@ -226,6 +225,7 @@ class Scanner {
       const bool read_once = count == 1 || count == 2 || count == 4 || count == 8;
       slots.end = read_once ? end : std::min(end, slots.begin + stretch);
       TileScan<Costs, Weighted>::run(visits, count, slots);
+      slots.upcoming = {};
     }
   }
 

@@ -20,10 +20,17 @@ struct Visit {
   float bias;
 };
 
+// The codes of the next cell. They are fetched evenly while one is scanned, since a burst stalls.
+struct Upcoming {
+  const uint8_t* codes = nullptr;
+  int64_t bytes = 0;
+};
+
 // Slots [begin, end) of a segment whose slot 0 is `first_slot` among all segments.
 struct SlotRun {
   const Segment& segment;
   int64_t first_slot, begin, end, width;
+  Upcoming upcoming;
 };
 
 template <class Costs, bool Weighted>
@@ -66,11 +73,21 @@ class TileScan {
     }
     const Segment segment = slots.segment;
     const int64_t width = slots.width;
-    for (int64_t slot = slots.begin / kTileRows * kTileRows; slot < slots.end; slot += kRows) {
+    const int64_t first_tile = slots.begin / kTileRows * kTileRows;
+    const Upcoming upcoming = cold ? slots.upcoming : Upcoming{};
+    const int64_t group_share = ceil_div(upcoming.bytes, ceil_div(slots.end - first_tile, kRows));
+    int64_t fetched = 0;
+    int64_t due = 0;
+    for (int64_t slot = first_tile; slot < slots.end; slot += kRows) {
       const uint64_t live = live_rows(slots, slot);
-      if (!live) continue;
+      due = std::min(due + group_share, upcoming.bytes);
+      if (!live) {  // Most likely what comes next is masked too.
+        fetched = due;
+        continue;
+      }
       const uint8_t* tiles = segment.tiles + slot * width;
       if (cold) prefetch(tiles, kRows * width, (slots.end - slot) * width);
+      for (; fetched < due; fetched += 64) __builtin_prefetch(upcoming.codes + fetched, 0, 2);
       I32 costs[Q][kVectors];
       Costs::template find<Q>(tables, tiles, width, costs);
 
