@@ -11,7 +11,7 @@ namespace sh {
 namespace {
 
 constexpr int kGroup = 32;                    // Weights whose magnitudes must add up to one byte.
-constexpr int64_t kTaskBytes = 1 << 20;       // Of one task's tables and lists.
+constexpr int64_t kTaskBytes = 2 << 20;       // Of one task's tables and lists.
 constexpr int64_t kStretchBytes = 192 << 10;  // Of the codes that all of a task's queries pass by.
 
 // Rounds a query's weights to integers, by the finest step at which the magnitudes of each group,

@@ -9,7 +9,7 @@ namespace sh {
 namespace {
 
 constexpr int64_t kTaskRows = 1024;  // Of shortlists.
-constexpr int64_t kRowsAhead = 6;    // Whose codes are on their way from memory.
+constexpr int64_t kRowsAhead = 12;   // Whose codes are on their way from memory.
 
 // The bits of a code are handled as 64-bit words with the first bit highest.
 SH_INLINE uint64_t word_at(const uint8_t* bytes) {
@@ -148,7 +148,7 @@ class Refiner {
 
   SH_INLINE void prefetch(Place place) const {
     for (int64_t at = 0; at < kTileRows * p_.segments.leading_bytes; at += 64) {
-      __builtin_prefetch(tile_of(place) + at);
+      __builtin_prefetch(tile_of(place) + at, 0, 2);
     }
     const int64_t trailing = p_.segments.trailing_bytes;
     for (int64_t at = 0; at < trailing; at += 64) __builtin_prefetch(trailing_of(place) + at);
