@@ -70,15 +70,10 @@ class Best {
   __attribute__((noinline)) void cut() {
     const int64_t enough = top_ + top_ / 8;
     if (size_ <= enough) return;
-    Key low = keys_[0];
-    Key high = keys_[0];
-    for (int64_t i = 0; i < size_; ++i) {
-      low = std::min(low, keys_[i]);
-      high = std::max(high, keys_[i]);
-    }
-    pad();
     // Fewer than `top` keys are below `low`, and `kept` are below `high`.
-    ++high;
+    Key low = lowest();
+    Key high = highest() + 1;
+    pad();
     for (int64_t kept = size_; kept > enough && low + 1 < high;) {
       const Key middle = (low >> 1) + (high >> 1) + (low & high & 1);
       const int64_t below = count_below(middle);
@@ -87,16 +82,14 @@ class Best {
       high = too_few ? high : middle;
       kept = too_few ? kept : below;
     }
+    Key* keys = keys_.data();
     int64_t size = 0;
-    Key worst = std::numeric_limits<Key>::min();
-    for (int64_t i = 0; i < size_; ++i) {
-      const Key key = keys_[i];
-      keys_[size] = key;
-      size += key < high;
-      worst = std::max(worst, key < high ? key : worst);
+    for (int64_t i = 0, end = size_; i < end; i += kKeysPerVector) {
+      size += store_below(keys + size, load<I64>(keys + i), high);
     }
+    size_ = size;
+    tighten(highest());
     size_ = std::min(size, enough);  // More are left only if some keys are equal.
-    tighten(worst);
   }
 
   void absorb(const Best& other) {
@@ -131,6 +124,21 @@ class Best {
   int64_t capacity() const { return top_ + top_ / 2 + 12; }
 
   void pad() { store(&keys_[size_], I64{} + std::numeric_limits<Key>::max()); }
+
+  // The highest of key ^ flip. Flipping every bit reverses the order.
+  SH_INLINE Key highest(Key flip = 0) const {
+    I64 most = I64{} + (keys_[0] ^ flip);
+    int64_t i = 0;
+    for (; i + kKeysPerVector <= size_; i += kKeysPerVector) {
+      const I64 keys = load<I64>(&keys_[i]) ^ flip;
+      most = keys > most ? keys : most;
+    }
+    Key found = max_lanes(most);
+    for (; i < size_; ++i) found = std::max(found, keys_[i] ^ flip);
+    return found;
+  }
+
+  SH_INLINE Key lowest() const { return ~highest(~Key{0}); }
 
   SH_INLINE int64_t count_below(Key limit) const {
     I64 counts = {};

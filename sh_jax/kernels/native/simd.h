@@ -254,6 +254,34 @@ SH_INLINE auto sum_lanes(V v) {
   }
 }
 
+// The highest lane.
+template <class V, int Distance = sizeof(V) / sizeof(V{}[0]) / 2>
+SH_INLINE auto max_lanes(V v) {
+  if constexpr (Distance == 0) {
+    return v[0];
+  } else {
+    const V partner = shuffle<Partner<Distance>>(v, v);
+    return max_lanes<V, Distance / 2>(v > partner ? v : partner);
+  }
+}
+
+// Stores the lanes that are below `limit` one after the other, and returns their number. What lies
+// after them, up to a whole vector, may be overwritten.
+SH_INLINE int store_below(int64_t* to, I64 values, int64_t limit) {
+#if defined(SH_AVX512)
+  const __mmask8 below = _mm512_cmplt_epi64_mask((__m512i)values, _mm512_set1_epi64(limit));
+  store(to, _mm512_mask_compress_epi64((__m512i)values, below, (__m512i)values));
+  return __builtin_popcount(below);
+#else
+  int count = 0;
+  SH_UNROLL for (int lane = 0; lane < kBytes / 8; ++lane) {
+    to[count] = values[lane];
+    count += values[lane] < limit;
+  }
+  return count;
+#endif
+}
+
 // The first `bytes` bytes at `from`, then zeros. Nothing after them is read.
 template <class V>
 SH_INLINE V load_first(const void* from, int64_t bytes) {
