@@ -17,7 +17,9 @@ from sh_jax.experiments.knn import KnnRunner, euclidean_mistakes
 from sh_jax.experiments.network import NetworkRunner
 from sh_jax.experiments.runner import Context
 
-_ROWS, _TRAIN_ROWS, _DIM = 70_000, 60_000, 784
+_ROWS = 70_000
+_TRAIN_ROWS = 60_000
+_DIM = 32 * 32  # A sweep pads the images.
 _VECTORS = outline("float32", _ROWS, _DIM)
 _LABELS = outline("int32", _ROWS)
 _NETWORK_MILLISECONDS = 800_000

@@ -69,7 +69,7 @@ def duration(seconds: float) -> str:
 
 
 def _size(count: int) -> str:
-    return _scaled(count, {"GB": 1e9, "MB": 1e6, "kB": 1e3})
+    return _scaled(count, {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3})
 
 
 def _scaled(value: float, units: dict[str, float]) -> str:

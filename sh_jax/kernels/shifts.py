@@ -122,6 +122,11 @@ def _method(rows: _Rows, vectors: int) -> tuple[Product, int]:
         cost = rows.bands * _BAND * rows.taps * padded_tap
     if band_values > _BAND_VALUES or cost > _TRANSFORM_COST * rows.transform_length:
         return _by_transforms, (vectors + 1) * rows.transform_length
+    whole_values = rows.count * rows.shifts.period
+    # Rows that are fewer than the vectors cost little to build, and the compiler tiles a
+    # convolution of very many vectors poorly.
+    if rows.count <= vectors and whole_values <= _BAND_VALUES:
+        return _by_whole_rows, whole_values + vectors * rows.width
     return method, band_values + vectors * rows.width
 
 

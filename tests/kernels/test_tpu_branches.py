@@ -100,8 +100,8 @@ def entries_by_index(matrix):
     return np.asarray(matrix.pools, np.float64).ravel()[places] * signs
 
 
-def assert_products_match(matrix):
-    x, wanted = gaussian(3, matrix.shape[1]), entries_by_index(matrix)
+def assert_products_match(matrix, vectors=3):
+    x, wanted = gaussian(vectors, matrix.shape[1]), entries_by_index(matrix)
     # A function of its own, so that no trace made under other thresholds is used again.
     products = jax.jit(lambda m: m.operator().multiply(x, m.pool_signs()))(matrix)
     np.testing.assert_allclose(products, x @ wanted.T, atol=2e-5 * matrix.shape[1] ** 0.5)
@@ -138,6 +138,16 @@ def test_shifted_products(key, monkeypatch, method, family, shape, options):
     assert_products_match(matrix)
     if method == "bands":
         np.testing.assert_array_equal(matrix.dense(), entries_by_index(matrix))
+
+
+@pytest.mark.parametrize("family", ["toeplitz", "half_shift", "ver_hor_shift"])
+def test_more_vectors_than_rows_need_no_convolution(key, monkeypatch, family):
+    monkeypatch.delattr(jax.lax, "conv_general_dilated")
+    outline = jax.eval_shape(lambda: sh.matrices.FAMILIES[family](key, (300, 401)))
+    matrix = jax.tree.map(filled, outline)
+    assert_products_match(matrix, vectors=300)
+    with pytest.raises(AttributeError, match="conv_general_dilated"):
+        assert_products_match(matrix, vectors=299)
 
 
 @pytest.mark.parametrize("rows", [5, 300])
