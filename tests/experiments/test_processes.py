@@ -50,7 +50,10 @@ def start(config, tmp_path, monkeypatch):
         )
         return started[-1]
 
+    # A child would ignore Ctrl-C if pytest does, as it does in a shell's background.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield launch
+    signal.signal(signal.SIGINT, handler)
     for process in started:
         process.kill()
         process.communicate()
