@@ -91,14 +91,16 @@ def _padded(queries: np.ndarray, codes: Array, top: int) -> Neighbors:
     found = Neighbors(*np.empty((2, len(queries), top), np.int32))
     padded_top = device_scan.padded_top(top)
     size = host.block_rows(len(queries), limits.chunk_rows(padded_top))
-    with jax.ensure_compile_time_eval():  # Under jit too, these inputs are constants.
+    # Under jit too, these inputs are constants. JAX 0.7.2 cannot trace a scan under
+    # ensure_compile_time_eval.
+    with jax.core.eval_context():
         if isinstance(codes, np.ndarray):
             codes = jax.device_put(host.pad_rows(codes, device_scan.padded_rows(count)))
         for start in range(0, len(queries), size):
             block = queries[start : start + size]
             best = _nearest(host.pad_rows(block, size), codes, count, top=padded_top)
-            for whole, part in zip(found, best, strict=True):
-                whole[start : start + size] = np.asarray(part)[: len(block), :top]
+            found.distances[start : start + size] = np.asarray(best.distances)[: len(block), :top]
+            found.ids[start : start + size] = np.asarray(best.ids)[: len(block), :top]
     return found
 
 

@@ -53,3 +53,9 @@ def test_under_vmap(body, axes):
         np.testing.assert_array_equal(
             ids[i], np.argsort(plain_distances(*parts), kind="stable")[:, :4]
         )
+
+
+def test_numpy_codes_are_constants_under_jit(body):
+    queries, codes = random_codes(3, 8, seed=1), random_codes(5000, 8)
+    shifted = jax.jit(lambda shift: sh.nearest(queries, codes, top=2).distances + shift)(1)
+    np.testing.assert_array_equal(shifted, np.sort(plain_distances(queries, codes))[:, :2] + 1)
