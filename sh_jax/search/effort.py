@@ -11,7 +11,9 @@ from sh_jax.kernels.index.lone import Effort, Pass
 WIDENING = 4  # The factor by which a list, or the number of probes, grows when it proves too short.
 
 _MOST_PASSES = 4
-_TOLERATED = 0.05  # The share of a query's best that may be expected in the second half of a list.
+# The share of a query's best that may be expected in the second half of a list. It is less for a
+# code over twice as long as what a scan reads, since such a code loses less itself.
+_TOLERATED = 0.05
 
 
 def first_depth(top: int, scanned_share: float) -> int:
@@ -25,10 +27,11 @@ def plan_effort(
 ) -> Effort:
     """The effort that lists `length` of the candidates, and is sure of the first `top`."""
     depth = max(first_depth(top, scanned_share), length + length // 2)
+    tolerated = _TOLERATED * min(1, 2 * scanned_share)
     passes: list[Pass] = []
     while depth < candidates and len(passes) < _MOST_PASSES - 1:
         # With Gaussian scores, the half list would hold too many that beat the last of the best.
-        reach = NormalDist().inv_cdf(_TOLERATED * top / (depth / 2))
+        reach = NormalDist().inv_cdf(tolerated * top / (depth / 2))
         passes.append(Pass(depth, np.float32(reach)))
         depth *= WIDENING
     passes.append(Pass(min(depth, candidates), np.float32(0)))

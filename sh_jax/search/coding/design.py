@@ -89,12 +89,15 @@ def _most_gainful(gains: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _leading_depths(depths: np.ndarray, variances: np.ndarray, planes: int) -> np.ndarray:
-    """How many of each coordinate's highest bits a scan reads."""
+    """How many of each coordinate's highest bits a scan reads.
+
+    They are those that explain most of a code, which assumes nothing of where the queries lie.
+    """
     gains = np.full((len(depths), MOST_DEPTH), -1.0)
     for depth in np.unique(depths).tolist():
         explained = [_fit_leading(depth, count).explained for count in range(depth + 1)]
         band = depths == depth
-        gains[band, :depth] = np.outer(variances[band] ** _IMPORTANCE, np.diff(explained))
+        gains[band, :depth] = np.outer(variances[band], np.diff(explained))
     return _most_gainful(np.minimum.accumulate(gains, axis=1), planes)
 
 
