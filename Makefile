@@ -97,5 +97,5 @@ $(VENV)/.demo $(VENV)/.dev $(VENV)/.bench $(VENV)/.compiler: $(VENV)/.%: setup.c
 # libtpu has an environment of its own, so that nothing else can load it with a network in reach.
 $(TPU_VENV)/.tpu: setup.cfg benchmarks/tpu/requirements.txt
 	$(PYTHON) -m venv $(TPU_VENV)
-	$(TPU_VENV)/bin/python -m pip install --quiet --editable . -r benchmarks/tpu/requirements.txt
+	$(TPU_VENV)/bin/python -m pip install --quiet --no-compile --editable . -r benchmarks/tpu/requirements.txt
 	touch $@
