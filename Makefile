@@ -69,8 +69,8 @@ cross:
 CHECK_DIR ?= build/checks
 CHECK_FLAGS ?= -O2 $(HOST)
 COMPILE = $(CXX) -std=c++17 -ffp-contract=fast -pthread -Wno-psabi -I$(NATIVE) $(CHECK_FLAGS)
-HEADERS := $(wildcard $(NATIVE)/*.h tests/kernels/*.h)
-KERNELS := $(filter-out %bindings.cc,$(wildcard $(NATIVE)/*.cc))
+HEADERS := $(wildcard $(NATIVE)/*.h $(NATIVE)/*/*.h tests/kernels/*.h)
+KERNELS := $(filter-out %bindings.cc,$(wildcard $(NATIVE)/*/*.cc))
 OBJECTS := $(KERNELS:$(NATIVE)/%.cc=$(CHECK_DIR)/%.o)
 CHECKS := $(patsubst tests/kernels/%.cc,$(CHECK_DIR)/%,$(wildcard tests/kernels/check*.cc))
 

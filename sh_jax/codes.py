@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sh_jax import checks
 from sh_jax.errors import InputError
-from sh_jax.kernels import dispatch
+from sh_jax.kernels.xla import dispatch
 
 
 def hamming(a: ArrayLike, b: ArrayLike) -> jax.Array:

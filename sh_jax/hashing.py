@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 from sh_jax import checks, limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError, InputTypeError, unknown
-from sh_jax.kernels import dispatch, host
 from sh_jax.kernels.flat import STATIC
-from sh_jax.kernels.hadamard import hadamard
 from sh_jax.kernels.host_projection import HostProjection
+from sh_jax.kernels.xla import dispatch, host
+from sh_jax.kernels.xla.hadamard import hadamard
 from sh_jax.matrices import Matrix, registry
 from sh_jax.matrices.base import LinearMap, draw_signs
 from sh_jax.matrices.function import without_key_type

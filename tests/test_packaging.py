@@ -17,6 +17,10 @@ def test_the_wheel_is_pure_and_has_every_file(tmp_path):
     )
     (wheel,) = (source / "dist").glob("*-py3-none-any.whl")
     assert {name for name in zipfile.ZipFile(wheel).namelist() if "dist-info" not in name} == wanted
-    assert {"sh_jax/configs/quick.py", "sh_jax/py.typed", "sh_jax/kernels/native/simd.h"} < wanted
+    assert {
+        "sh_jax/configs/quick.py",
+        "sh_jax/py.typed",
+        "sh_jax/kernels/native/kernels.h",
+    } < wanted
     installed = zipfile.ZipFile(wheel).read("sh_jax/configs/__init__.py")
     assert installed == (source / "configs/__init__.py").read_bytes()

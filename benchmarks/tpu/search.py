@@ -11,7 +11,7 @@ import sh_jax as sh
 from benchmarks.tpu.cases import Budget, Case, outline
 from benchmarks.tpu.compiler import Chip, Program
 from sh_jax.kernels.index import dense, trellis
-from sh_jax.kernels.index.device_scan import DeviceQueries, DeviceRows, best_slots
+from sh_jax.kernels.xla.device_scan import DeviceQueries, DeviceRows, best_slots
 
 _QUERIES = 256
 _ROWS = 1 << 20

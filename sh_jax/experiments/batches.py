@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from sh_jax.kernels.scan import signs_of
+from sh_jax.kernels.xla.scan import signs_of
 
 _LANES = 128
 _ROWS_AT_ONCE = 2000  # While they are packed, each of their bits takes several bytes.

@@ -18,7 +18,7 @@ from sh_jax.errors import InputError
 from sh_jax.experiments import precision
 from sh_jax.experiments.config import PROTOCOL
 from sh_jax.experiments.families import Families, Specimen
-from sh_jax.kernels import dispatch
+from sh_jax.kernels.xla import dispatch
 
 FORMAT = 2
 NAME = "sweep.json"

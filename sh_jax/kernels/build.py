@@ -64,7 +64,7 @@ def _target() -> str:
     settings += [platform.system(), platform.machine()]
     if _built_for_this_cpu():
         settings.append(_cpu_features())
-    sources = sorted([*SOURCES.glob("*.h"), *SOURCES.glob("*.cc")])
+    sources = sorted([*SOURCES.rglob("*.h"), *SOURCES.rglob("*.cc")])
     return _digest(repr(settings).encode() + b"".join(path.read_bytes() for path in sources))
 
 
@@ -122,12 +122,13 @@ def _build(found: Compiler, folder: Path, name: str) -> ctypes.CDLL:
 
         def compile_one(source: Path) -> str:
             output = str(scratch / f"{source.stem}.o")
-            arguments = ["-isystem", jax.ffi.include_dir(), "-c", str(source), "-o", output]
+            includes = ["-I", str(SOURCES), "-isystem", jax.ffi.include_dir()]
+            arguments = [*includes, "-c", str(source), "-o", output]
             compiler.run([*found.command, *arguments], scratch)
             return output
 
         with ThreadPoolExecutor(max(workers, 1)) as pool:
-            objects = list(pool.map(compile_one, sorted(SOURCES.glob("*.cc"))))
+            objects = list(pool.map(compile_one, sorted(SOURCES.rglob("*.cc"))))
         draft = scratch / "kernels.so"
         compiler.run([*found.command, "-shared", *objects, "-o", str(draft)], scratch)
         library = draft.replace(folder / f"{name}-{_digest(draft.read_bytes())}.so")

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from sh_jax.checks import Array
-from sh_jax.kernels import dispatch, threads
+from sh_jax.kernels import threads
 from sh_jax.kernels.flat import address, aligned_empty
-from sh_jax.kernels.operators import Operator
-from sh_jax.kernels.project import native_attributes
+from sh_jax.kernels.xla import dispatch
+from sh_jax.kernels.xla.operators import Operator
+from sh_jax.kernels.xla.project import native_attributes
 
 _FLOAT32 = np.dtype(np.float32)
 _UINT8 = np.dtype(np.uint8)
@@ -114,7 +115,7 @@ def _frozen(array: Array, dtype: DTypeLike) -> np.ndarray:
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    """The kernels, with the signatures in native/host_projection.cc."""
+    """The kernels, with the signatures in native/project/host_projection.cc."""
     library = dispatch.library()
     pointer, integer, flag = ctypes.c_void_p, ctypes.c_int64, ctypes.c_bool
     library.sh_jax_prepare_projection.argtypes = [pointer] * 4 + [integer] * 8

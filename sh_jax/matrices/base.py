@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from sh_jax import checks, limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError
-from sh_jax.kernels import dispatch, host
 from sh_jax.kernels.flat import STATIC
 from sh_jax.kernels.host_projection import HostProjection
+from sh_jax.kernels.xla import dispatch, host
 
 
 class Parts(NamedTuple):

@@ -14,8 +14,8 @@ from sh_jax import limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.flat import STATIC
-from sh_jax.kernels.hadamard import hadamard
-from sh_jax.kernels.project import rescale
+from sh_jax.kernels.xla.hadamard import hadamard
+from sh_jax.kernels.xla.project import rescale
 from sh_jax.matrices.base import Matrix, Parts, as_shape, is_traced
 from sh_jax.matrices.callables import ComparableFunction
 

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
-from sh_jax.kernels import hadamard as kernel
-from sh_jax.kernels import host
+from sh_jax.kernels.xla import hadamard as kernel
+from sh_jax.kernels.xla import host
 
 
 def hadamard(x: ArrayLike) -> jax.Array:

@@ -12,8 +12,8 @@ import numpy as np
 
 from sh_jax import checks
 from sh_jax.errors import InputError
-from sh_jax.kernels import operators
 from sh_jax.kernels.flat import STATIC
+from sh_jax.kernels.xla import operators
 from sh_jax.matrices.base import Matrix, as_shape
 from sh_jax.matrices.pooled import Pooled, count_pools, draw_pools
 

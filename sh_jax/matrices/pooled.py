@@ -17,8 +17,8 @@ import numpy as np
 from sh_jax import checks
 from sh_jax.checks import Array
 from sh_jax.kernels.host_projection import HostProjection
-from sh_jax.kernels.operators import Operator
-from sh_jax.kernels.project import project
+from sh_jax.kernels.xla.operators import Operator
+from sh_jax.kernels.xla.project import project
 from sh_jax.matrices.base import Matrix, Parts, as_shape, draw_signs
 
 

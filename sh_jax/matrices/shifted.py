@@ -11,8 +11,8 @@ import numpy as np
 
 from sh_jax import checks
 from sh_jax.errors import unknown
-from sh_jax.kernels import fourier, operators
 from sh_jax.kernels.flat import STATIC
+from sh_jax.kernels.xla import fourier, operators
 from sh_jax.matrices.base import Matrix, as_shape
 from sh_jax.matrices.pooled import Pooled, count_pools, draw_pools
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
-from sh_jax.kernels import host, operators
+from sh_jax.kernels.xla import host, operators
 from sh_jax.matrices.base import Matrix, as_shape, is_traced
 from sh_jax.matrices.pooled import Pooled, draw_pools
 

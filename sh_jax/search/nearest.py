@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from sh_jax import checks, limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError
-from sh_jax.kernels import dispatch, host, scan
-from sh_jax.kernels.index import device_scan, native
+from sh_jax.kernels.index import native
+from sh_jax.kernels.xla import device_scan, dispatch, host, scan
 
 
 class Neighbors(NamedTuple):

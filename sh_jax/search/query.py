@@ -9,12 +9,12 @@ import numpy as np
 
 from sh_jax import limits
 from sh_jax.errors import InputError, unknown
-from sh_jax.kernels import dispatch
 from sh_jax.kernels.index.dense import lowest
 from sh_jax.kernels.index.lone import Effort, Pass
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet
 from sh_jax.kernels.index.scan import refine, scan
+from sh_jax.kernels.xla import dispatch
 from sh_jax.search.effort import WIDENING, first_depth, plan_effort
 from sh_jax.search.snapshot import Snapshot
 from sh_jax.search.space import Targets

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sh_jax import checks, limits
 from sh_jax.errors import InputError, unknown
 from sh_jax.hashing import DEFAULT_MATRIX, Hasher, make_hasher, width_of
-from sh_jax.kernels import dispatch
+from sh_jax.kernels.xla import dispatch
 from sh_jax.matrices import Matrix
 from sh_jax.search import cells as cell_fitting
 from sh_jax.search import probes as probe_fitting

@@ -7,7 +7,7 @@
 #include <random>
 
 #include "kernels.h"
-#include "simd.h"
+#include "base/simd.h"
 
 inline std::mt19937 generator(0);
 inline int cases = 0;

@@ -7,8 +7,8 @@
 #include <numeric>
 
 #include "check.h"
-#include "pool.h"
-#include "row_convolution.h"
+#include "base/pool.h"
+#include "project/row_convolution.h"
 
 #if defined(__SANITIZE_THREAD__)
 #define SH_CHECK_THREAD_SANITIZER

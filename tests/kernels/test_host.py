@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 import sh_jax as sh
 from sh_jax import limits
-from sh_jax.kernels import host, threads
+from sh_jax.kernels import threads
+from sh_jax.kernels.xla import host
 from tests.helpers import assert_codes_match, gaussian, python
 
 

@@ -9,9 +9,9 @@ import scipy.linalg
 from jax.sharding import PartitionSpec
 
 import sh_jax as sh
-from sh_jax.kernels import scan
-from sh_jax.kernels.hadamard import hadamard
 from sh_jax.kernels.index.planes import Planes
+from sh_jax.kernels.xla import scan
+from sh_jax.kernels.xla.hadamard import hadamard
 from tests.helpers import assert_codes_match, gaussian, python, random_codes, two_device_mesh
 
 

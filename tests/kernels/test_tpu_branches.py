@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jax.sharding import PartitionSpec
 
 import sh_jax as sh
-from sh_jax.kernels import fourier, operators, scan, selection, shifts, tiles
+from sh_jax.kernels.xla import fourier, operators, scan, selection, shifts, tiles
 from tests.helpers import gaussian, plain_distances, random_codes, two_device_mesh
 
 

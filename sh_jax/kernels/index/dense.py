@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from sh_jax import limits
-from sh_jax.kernels import dispatch, host
 from sh_jax.kernels.flat import aligned_zeros
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.queries import Ranking
+from sh_jax.kernels.xla import dispatch, host
 
 _PANEL_COLUMNS = 64
 

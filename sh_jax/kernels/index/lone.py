@@ -1,4 +1,4 @@
-"""One query's whole way through an index, in one native call: see native/lone_query.cc."""
+"""One query's whole way through an index, in one native call: see native/search/lone_query.cc."""
 
 import ctypes
 import dataclasses

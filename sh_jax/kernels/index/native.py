@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sh_jax.kernels import dispatch, flat, threads
+from sh_jax.kernels import flat, threads
+from sh_jax.kernels.xla import dispatch
 
 _ADDRESS = ctypes.c_void_p
 _INTEGER = ctypes.c_int64

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sh_jax.kernels import dispatch, flat
+from sh_jax.kernels import flat
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.xla import dispatch
 
 _NUMBERS = {np.dtype(np.float32): 0, np.dtype(np.float16): 1}  # Number in native/index.h
 

@@ -6,11 +6,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sh_jax import limits
-from sh_jax.kernels import dispatch
-from sh_jax.kernels.index import device_scan, native
+from sh_jax.kernels.index import native
 from sh_jax.kernels.index.dense import lowest
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet
+from sh_jax.kernels.xla import device_scan, dispatch
 
 
 class Refined(NamedTuple):

@@ -1,4 +1,4 @@
-"""Trellis-coded quantisation by Viterbi's algorithm. native/trellis.cc explains the code."""
+"""Trellis-coded quantisation by Viterbi's algorithm. See native/quantize/trellis.cc."""
 
 import dataclasses
 from typing import NamedTuple, TypeVar
@@ -9,10 +9,10 @@ import numpy as np
 
 from sh_jax import limits
 from sh_jax.checks import Array
-from sh_jax.kernels import dispatch, host
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.planes import CodeFormat, Planes
+from sh_jax.kernels.xla import dispatch, host
 
 Bits = TypeVar("Bits", int, jax.Array)
 

@@ -5,8 +5,8 @@
 
 #include <cstdint>
 
-#include "host_projection.h"
-#include "pool.h"
+#include "project/host_projection.h"
+#include "base/pool.h"
 
 namespace sh {
 

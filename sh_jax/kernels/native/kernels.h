@@ -2,8 +2,8 @@
 // Shapes in comments are those of one item; see batch.h for leading axes.
 #pragma once
 
-#include "batch.h"
-#include "parallel.h"
+#include "base/batch.h"
+#include "base/parallel.h"
 
 namespace sh {
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from sh_jax import limits
 from sh_jax.hashing import Hasher
-from sh_jax.kernels import dispatch, host
 from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.kernels.index.dense import DenseMap
 from sh_jax.kernels.index.lazy import Immutable, lazy
+from sh_jax.kernels.xla import dispatch, host
 
 _MOST_DENSE_ENTRIES = 1 << 24
 

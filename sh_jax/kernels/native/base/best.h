@@ -1,0 +1,154 @@
+// The lowest scores among many that arrive in any order, each with a label that breaks ties.
+//
+// Offers are only appended. When the list is full it is cut back to about `top` by bisection, which
+// counts with vectors and so has none of the mispredicted branches of a heap or of quickselect.
+#pragma once
+
+#include <algorithm>
+#include <limits>
+#include <vector>
+
+#include "base/simd.h"
+
+namespace sh {
+
+constexpr float kInfinity = std::numeric_limits<float>::infinity();
+
+// A score's rank above its label, so that keys sort by score and then by label.
+using Key = int64_t;
+
+// Turns the bits of a float into an integer of the same order, and back.
+SH_INLINE int32_t flip_negative(int32_t bits) { return bits ^ (bits >> 31 & 0x7fffffff); }
+
+SH_INLINE Key key_of(float score, int32_t label) {
+  score += 0.0f;  // -0 and +0 tie.
+  const uint64_t rank = static_cast<uint32_t>(flip_negative(load<int32_t>(&score)));
+  return static_cast<Key>(rank << 32 | static_cast<uint32_t>(label));
+}
+
+SH_INLINE float score_of(Key key) {
+  const int32_t bits = flip_negative(static_cast<int32_t>(key >> 32));
+  return load<float>(&bits);
+}
+
+SH_INLINE int32_t label_of(Key key) { return static_cast<int32_t>(key); }
+
+class Best {
+ public:
+  static constexpr int64_t kMostOffers = 64;  // Between two calls of make_room.
+
+  void reset(int64_t top) {
+    top_ = top;
+    size_ = 0;
+    cutoff_ = key_of(kInfinity, 0);
+    keys_.resize(capacity() + kMostOffers + kKeysPerVector);
+  }
+
+  // Only a lower key can be among the best.
+  Key cutoff() const { return cutoff_; }
+  void tighten(Key cutoff) { cutoff_ = std::min(cutoff_, cutoff); }
+
+  // Only a lower score can be among the best, if its label is `least_label` or more.
+  float bound(int64_t least_label) const {
+    const bool tie_may_win = least_label < label_of(cutoff_);
+    return score_of(cutoff_ + (Key{tie_may_win} << 32));
+  }
+
+  SH_INLINE void offer(Key key) {
+    keys_[size_] = key;
+    size_ += key < cutoff_;
+  }
+
+  // Returns whether the cutoff moved.
+  SH_INLINE bool make_room() {
+    if (size_ < capacity()) return false;
+    cut();
+    return true;
+  }
+
+  // Drops most of the keys that are beaten, and lowers the cutoff to match. Labels are distinct.
+  __attribute__((noinline)) void cut() {
+    const int64_t enough = top_ + top_ / 8;
+    if (size_ <= enough) return;
+    // Fewer than `top` keys are below `low`, and `kept` are below `high`.
+    Key low = lowest();
+    Key high = highest() + 1;
+    pad();
+    for (int64_t kept = size_; kept > enough && low + 1 < high;) {
+      const Key middle = (low >> 1) + (high >> 1) + (low & high & 1);
+      const int64_t below = count_below(middle);
+      const bool too_few = below < top_;
+      low = too_few ? middle : low;
+      high = too_few ? high : middle;
+      kept = too_few ? kept : below;
+    }
+    Key* keys = keys_.data();
+    int64_t size = 0;
+    for (int64_t i = 0, end = size_; i < end; i += kKeysPerVector) {
+      size += store_below(keys + size, load<I64>(keys + i), high);
+    }
+    size_ = size;
+    tighten(highest());
+    size_ = std::min(size, enough);  // More are left only if some keys are equal.
+  }
+
+  void absorb(const Best& other) {
+    for (int64_t i = 0; i < other.size_; ++i) {
+      offer(other.keys_[i]);
+      make_room();
+    }
+  }
+
+  // Writes the `top` best in order. Empty places get an infinite score and the label -1.
+  void write(float* scores, int32_t* labels) {
+    cut();
+    std::fill_n(scores, top_, kInfinity);
+    std::fill_n(labels, top_, -1);
+    const bool few = size_ <= 2 * kKeysPerVector * kKeysPerVector;
+    if (few) {
+      pad();
+    } else {
+      std::sort(keys_.begin(), keys_.begin() + size_);
+    }
+    for (int64_t i = 0; i < size_; ++i) {
+      const int64_t place = few ? count_below(keys_[i]) : i;
+      if (place >= top_) continue;
+      scores[place] = score_of(keys_[i]);
+      labels[place] = label_of(keys_[i]);
+    }
+  }
+
+ private:
+  static constexpr int kKeysPerVector = kBytes / sizeof(Key);
+
+  int64_t capacity() const { return top_ + top_ / 2 + 12; }
+
+  void pad() { store(&keys_[size_], I64{} + std::numeric_limits<Key>::max()); }
+
+  // The highest of key ^ flip. Flipping every bit reverses the order.
+  SH_INLINE Key highest(Key flip = 0) const {
+    I64 most = I64{} + (keys_[0] ^ flip);
+    int64_t i = 0;
+    for (; i + kKeysPerVector <= size_; i += kKeysPerVector) {
+      const I64 keys = load<I64>(&keys_[i]) ^ flip;
+      most = keys > most ? keys : most;
+    }
+    Key found = max_lanes(most);
+    for (; i < size_; ++i) found = std::max(found, keys_[i] ^ flip);
+    return found;
+  }
+
+  SH_INLINE Key lowest() const { return ~highest(~Key{0}); }
+
+  SH_INLINE int64_t count_below(Key limit) const {
+    I64 counts = {};
+    for (int64_t i = 0; i < size_; i += kKeysPerVector) counts -= load<I64>(&keys_[i]) < limit;
+    return sum_lanes(counts);
+  }
+
+  std::vector<Key> keys_;
+  int64_t top_ = 0, size_ = 0;
+  Key cutoff_ = 0;
+};
+
+}  // namespace sh

@@ -1,0 +1,215 @@
+"""The scan as a JAX program, for an accelerator, a mesh, or a CPU without the native kernels.
+
+Each segment is sent to the devices once, and every size is padded to one of a few.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from sh_jax import limits
+from sh_jax.checks import Array
+from sh_jax.kernels.index.dense import lowest
+from sh_jax.kernels.index.queries import Queries, Ranking
+from sh_jax.kernels.index.rows import RowSet, TiledRows
+from sh_jax.kernels.xla import dispatch, host
+from sh_jax.kernels.xla.scan import Corpus, exact_dots, hamming_scan, signs_of, weighted_scan
+from sh_jax.kernels.xla.selection import Found, best_of
+from sh_jax.kernels.xla.tiles import scan_tiles
+
+Column = Callable[[np.ndarray], np.ndarray]  # From slots to their values.
+
+_LEAST_ROWS = 512
+_LEAST_TOP = 16
+
+
+class DeviceRows(NamedTuple):
+    """One segment's rows, padded, and cut into an equal run for each device."""
+
+    codes: Array  # (capacity, leading bytes) uint8
+    factors: Array  # (capacity, 2) float32: the offset and the scale.
+    cells: Array  # (capacity,) int32
+    counts: Array  # (devices,) int32: the rows in use on each.
+
+
+class DeviceQueries(NamedTuple):
+    """`Queries` with their weights rounded. Without steps, the weights are codes."""
+
+    weights: Array  # (count, 8 * bytes) int8, or (count, bytes) uint8
+    steps: Array | None = None  # (count,) float32
+    offset_weights: Array | None = None  # (count,) float32
+    biases: Array | None = None  # (count, cells) float32, infinite for a cell that is not visited.
+
+
+def padded_top(top: int) -> int:
+    """The length of list that is compiled for: a power of two."""
+    return max(_LEAST_TOP, 1 << (top - 1).bit_length())
+
+
+def padded_rows(rows: int) -> int:
+    """`rows` rounded up to two binary digits. A scan stops at the last row in use."""
+    spare = max(rows.bit_length() - 2, 0)
+    return max(-(-rows >> spare) << spare, _LEAST_ROWS)
+
+
+def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None) -> Ranking:
+    """As `scan.scan`."""
+    dispatch.check_not_forked()
+    count = len(queries.rows)
+    widest = max(padded_top(top), rows.cells, len(rows.code_format.leading))
+    block_rows = host.block_rows(count, limits.chunk_rows(widest))
+    segments = [_placed(segment, mesh) for segment in rows.segments]
+    masks = [
+        None if mask is None else _spread(host.pad_rows(mask, len(segment.codes)), mesh)
+        for mask, segment in zip(rows.masks, segments, strict=True)
+    ]
+    result = Ranking.allocate(count, top)
+    for start in range(0, count, block_rows):
+        selection = np.arange(start, min(start + block_rows, count))
+        block = _prepare(rows, queries.take(selection), block_rows, mesh)
+        found = [
+            best_slots(block, segment, mask, top=padded_top(top), mesh=mesh)
+            for segment, mask in zip(segments, masks, strict=True)
+        ]
+        result.put(selection, _merge(found, rows.starts, len(selection), top))
+    return result
+
+
+@dispatch.compiled("top", "mesh")
+def best_slots(
+    queries: DeviceQueries, rows: DeviceRows, allowed: Array | None, top: int, mesh: Mesh | None
+) -> Found:
+    """Each device scans its run of rows, and then all agree on the best."""
+    if mesh is None:
+        return _scan_run(queries, rows, allowed, top)
+    gather = functools.partial(jax.lax.all_gather, axis_name=mesh.axis_names, axis=1, tiled=True)
+
+    def scan_and_merge(queries: DeviceQueries, rows: DeviceRows, allowed: Array | None) -> Found:
+        found = _scan_run(queries, rows, allowed, top)
+        first_slot = jax.lax.axis_index(mesh.axis_names) * len(rows.codes)
+        return best_of(gather(found.scores), gather(found.rows + first_slot), top)
+
+    whole = PartitionSpec()
+    cut = PartitionSpec(mesh.axis_names)
+    on_mesh = jax.shard_map(
+        scan_and_merge, mesh=mesh, in_specs=(whole, cut, cut), out_specs=whole, check_vma=False
+    )
+    return on_mesh(queries, rows, allowed)
+
+
+def _scan_run(queries: DeviceQueries, rows: DeviceRows, allowed: Array | None, top: int) -> Found:
+    count = jnp.squeeze(rows.counts)
+    corpus = Corpus(rows.codes, count, allowed, rows.factors)
+    weights = jnp.asarray(queries.weights)
+    if queries.steps is None:
+        distances, slots = hamming_scan(weights, corpus, top)
+        return Found(jnp.where(slots < 0, jnp.inf, distances.astype(jnp.float32)), slots)
+    if queries.offset_weights is None and queries.biases is None:
+        return weighted_scan(weights, jnp.asarray(queries.steps), corpus, top)
+    return scan_tiles(
+        _score_tile,
+        queries,
+        (rows.codes, rows.factors, rows.cells),
+        count=count,
+        allowed=allowed,
+        top=top,
+        values_per_row=8 * rows.codes.shape[1],
+    )
+
+
+def _score_tile(queries: DeviceQueries, tile: tuple[Array, Array, Array]) -> jax.Array:
+    codes, factors, cells = tile
+    offsets, scales = jnp.asarray(factors).T
+    dots = exact_dots(jnp.asarray(queries.weights), signs_of(codes))
+    dots *= jnp.asarray(queries.steps)[:, None]
+    if queries.offset_weights is not None:
+        offsets = offsets * queries.offset_weights[:, None]
+    if queries.biases is not None:
+        offsets = offsets + queries.biases.T[cells].T  # Whole rows are cheap to gather on a TPU.
+    return offsets - scales * dots
+
+
+def _prepare(rows: RowSet, queries: Queries, size: int, mesh: Mesh | None) -> DeviceQueries:
+    if queries.coordinates is None:
+        prepared = DeviceQueries(queries.rows)
+    else:
+        weights = rows.code_format.leading.round_weights(queries.coordinates)
+        biases = None if queries.cells is None else queries.cell_biases(rows.cells)
+        prepared = DeviceQueries(weights.integers, weights.steps, queries.offset_weights, biases)
+    return jax.tree.map(lambda array: _copy_to_all(host.pad_rows(array, size), mesh), prepared)
+
+
+def _merge(found: list[Found], starts: np.ndarray, count: int, top: int) -> Ranking:
+    """The segments' lists as one. No segments give empty lists."""
+    scores = [np.full((count, 1), np.inf, np.float32)]
+    slots = [np.full((count, 1), -1, np.int32)]
+    for best, start in zip(found, starts.tolist(), strict=False):
+        scores.append(np.asarray(best.scores)[:count, :top])
+        slots.append(np.asarray(best.rows)[:count, :top] + np.int32(start))
+    return lowest(np.hstack(scores), top, np.hstack(slots))
+
+
+def _placed(segment: TiledRows, mesh: Mesh | None) -> DeviceRows:
+    placed = segment.on_devices.get(mesh)
+    if placed is None:
+        placed = _place(segment, mesh)
+        segment.on_devices.clear()
+        segment.on_devices[mesh] = placed
+    return cast(DeviceRows, placed)
+
+
+def _place(segment: TiledRows, mesh: Mesh | None) -> DeviceRows:
+    devices = 1 if mesh is None else mesh.size
+    run = padded_rows(-(-len(segment) // devices))
+    counts = np.clip(len(segment) - run * np.arange(devices), 0, run).astype(np.int32)
+
+    def factors(slots: np.ndarray) -> np.ndarray:
+        offsets = segment.offsets[slots]
+        if segment.corrections is not None:
+            offsets = offsets + segment.corrections[slots].astype(np.float32)
+        return np.stack([offsets, segment.scales[slots].astype(np.float32)], axis=1)
+
+    def cells(slots: np.ndarray) -> np.ndarray:
+        return segment.cells_of(slots).astype(np.int32)
+
+    def place(column: Column) -> jax.Array:
+        """Only the runs of this process's devices are ever laid out."""
+
+        def lay_out(first: int) -> np.ndarray:
+            return host.pad_rows(column(np.arange(first, min(first + run, len(segment)))), run)
+
+        if mesh is None:
+            return jax.device_put(lay_out(0))
+        shape = (run * devices, *column(np.arange(0)).shape[1:])
+        return jax.make_array_from_callback(
+            shape, _cut(mesh), lambda index: lay_out(cast(tuple, index)[0].start or 0)
+        )
+
+    return DeviceRows(
+        codes=place(segment.leading_codes),
+        factors=place(factors),
+        cells=place(cells),
+        counts=_spread(counts, mesh),
+    )
+
+
+def _cut(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+
+def _spread(array: np.ndarray, mesh: Mesh | None) -> jax.Array:
+    if mesh is None:
+        return jax.device_put(array)
+    return jax.make_array_from_callback(array.shape, _cut(mesh), lambda index: array[index])
+
+
+def _copy_to_all(array: np.ndarray, mesh: Mesh | None) -> jax.Array:
+    if mesh is None:
+        return jax.device_put(array)
+    whole = NamedSharding(mesh, PartitionSpec())
+    return jax.make_array_from_callback(array.shape, whole, lambda _: array)

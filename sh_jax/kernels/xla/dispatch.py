@@ -1,0 +1,165 @@
+"""The choice between a kernel's native body and its XLA body, and whether XLA can run at all."""
+
+import ctypes
+import functools
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax._src import xla_bridge  # Nothing public tells whether JAX has started.
+
+from sh_jax.kernels import build, threads
+
+Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_TARGETS = ("sh_jax_project", "sh_jax_hadamard", "sh_jax_scan")
+_OFF = ("0", "false", "no", "off")
+
+_loading = threading.Lock()
+_loaded = False
+_library: ctypes.CDLL | None = None
+_started_before_fork = False
+_forked_after_start = False
+
+
+def native_available() -> bool:
+    """Whether the C++ kernels serve the CPU. The first call may compile them.
+
+    False if `SH_JAX_NATIVE=0`, or, after one warning, if they cannot be built.
+    """
+    if _may_be_set() and os.environ.get("SH_JAX_NATIVE", "1").lower() in _OFF:
+        return False
+    if not _loaded:
+        _load_once()
+    return _library is not None
+
+
+def _may_be_set() -> bool:
+    """A miss in `os.environ` raises and catches two exceptions, which a lone vector would feel."""
+    encoded = getattr(os.environ, "_data", None)
+    return encoded is None or b"SH_JAX_NATIVE" in encoded or "SH_JAX_NATIVE" in encoded
+
+
+def library() -> ctypes.CDLL:
+    """The C++ kernels, for calls that go around XLA. Ask `use_native` first."""
+    if not _loaded:
+        _load_once()
+    if _library is None:
+        raise RuntimeError("The native kernels could not be built.")
+    return _library
+
+
+def _load_once() -> None:
+    global _library, _loaded
+    with _loading:
+        if not _loaded:
+            _library = _load()
+            _loaded = True
+
+
+def _load() -> ctypes.CDLL | None:
+    try:
+        kernels = build.load_library()
+    except (build.BuildError, OSError) as error:
+        warnings.warn(
+            f"sh_jax: using the slower XLA kernels, because {error}. Install g++, clang++ or the "
+            "`compiler` extra of sh-jax for the native ones, or set SH_JAX_NATIVE=0 to silence "
+            "this.",
+            stacklevel=4,
+        )
+        return None
+    threads.apply_to(kernels)
+    for target in _TARGETS:
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(kernels[target]), platform="cpu")
+    return kernels
+
+
+def use_native() -> bool:
+    """Whether calls take the native body. A machine with an accelerator compiles no C++."""
+    return _on_cpu() and native_available()
+
+
+@functools.cache
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def check_not_forked() -> None:
+    """Call before entering XLA, which waits for ever on the threads that a fork left behind."""
+    if _forked_after_start:
+        raise RuntimeError(
+            "This process was forked after JAX had started, so JAX would hang in it. Start workers "
+            "with multiprocessing.get_context('spawn'), or first use sh_jax after the fork (for "
+            "gunicorn, without --preload)."
+        )
+
+
+def choose(*args: object, native: Callable[..., Result], xla: Callable[..., Result]) -> Result:
+    """Runs the body that suits the platform for which the program is finally lowered."""
+    if not use_native():
+        return xla(*args)
+    return jax.lax.platform_dependent(*args, cpu=native, default=xla)
+
+
+def call_native(target: str, results: Any, *operands: jax.Array, **attributes: int) -> Any:
+    """One call of a C++ kernel. Under vmap it stays one call: see native/base/batch.h."""
+    found = jax.ffi.ffi_call(target, results, vmap_method="expand_dims")(*operands, **attributes)
+    # Under shard_map, ffi_call forgets that its results differ between devices as its operands do.
+    # Adding a zero like each operand says so, in every JAX version, and compiles to nothing.
+    return jax.tree.map(
+        lambda y: sum((jax.lax.full_like(x, 0, y.dtype, ()) for x in operands), y), found
+    )
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit` with these static arguments, keeping the two bodies' programs apart."""
+
+    def decorate(function: Function) -> Function:
+        # JAX caches traces by function, so each body needs a function of its own.
+        programs = [jax.jit(_on_any_sharding(function), static_argnames=static) for _ in range(2)]
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            check_not_forked()
+            return programs[use_native()](*args, **kwargs)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def _on_any_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Leaves inputs that are cut along explicit mesh axes to the compiler, as tiling needs."""
+
+    @functools.wraps(function)
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(args))
+        mesh = next((s.mesh for s in shardings if any(s.spec)), None)
+        if mesh is None or kwargs.get("mesh"):  # A function that takes a mesh sees to it itself.
+            return function(*args, **kwargs)
+        with jax.sharding.use_abstract_mesh(mesh):
+            bound = functools.partial(function, **kwargs)
+            whole = jax.sharding.PartitionSpec()
+            return jax.sharding.auto_axes(bound, axes=mesh.explicit_axes, out_sharding=whole)(*args)
+
+    return traced
+
+
+def _before_fork() -> None:
+    global _started_before_fork
+    # Asked in the parent, because it takes a lock that the child may inherit locked.
+    _started_before_fork = _forked_after_start or xla_bridge.backends_are_initialized()
+
+
+def _after_fork_in_child() -> None:
+    global _forked_after_start, _loading
+    _forked_after_start = _started_before_fork
+    _loading = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork_in_child)

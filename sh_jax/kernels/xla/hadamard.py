@@ -1,0 +1,54 @@
+"""The orthonormal Walsh-Hadamard transform."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sh_jax.kernels.xla import dispatch
+
+_FACTOR = 128  # The side of a TPU's matrix unit.
+_CPU_FACTOR = 32
+
+
+@dispatch.compiled()
+def hadamard(x: jax.Array) -> jax.Array:
+    """(..., n) -> (..., n), in Sylvester's order. `n` is a power of two."""
+    return _hadamard(x.astype(jnp.float32))
+
+
+@jax.custom_jvp
+def _hadamard(x: jax.Array) -> jax.Array:
+    return dispatch.choose(x, native=_native, xla=hadamard_xla)
+
+
+_hadamard.defjvps(lambda tangent, *_: hadamard_xla(tangent))
+
+
+def _native(x: jax.Array) -> jax.Array:
+    return dispatch.call_native("sh_jax_hadamard", jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+
+def hadamard_xla(x: jax.Array) -> jax.Array:
+    """The XLA body: H is a Kronecker product of small Hadamard matrices, each one a matmul."""
+    return jax.lax.platform_dependent(
+        x,
+        cpu=functools.partial(_by_factors, largest=_CPU_FACTOR),
+        default=functools.partial(_by_factors, largest=_FACTOR),
+    )
+
+
+def _by_factors(x: jax.Array, largest: int) -> jax.Array:
+    n = x.shape[-1]
+    y, done = x, 1
+    while done < n:
+        size = min(largest, n // done)
+        index = np.arange(size)
+        factor = (-1.0) ** np.bitwise_count(index[:, None] & index) / math.sqrt(size)
+        # Transform the last digit of the index, then move it to the front.
+        y = y.reshape(x.size // n, n // size, size)
+        y = jnp.matmul(y, factor.astype(np.float32), precision="highest").swapaxes(1, 2)
+        done *= size
+    return y.reshape(x.shape)

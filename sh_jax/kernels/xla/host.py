@@ -1,0 +1,166 @@
+"""Applies a function of each vector to NumPy input, in bounded memory and with few programs.
+
+XLA compiles a program for every shape that it meets. So NumPy input goes to the native kernels
+directly where it can, and is otherwise cut and padded to a few sizes.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax._src.interpreters import pxla
+from jax._src.lib import xla_client
+
+from sh_jax import limits
+from sh_jax.checks import Array
+from sh_jax.kernels.flat import aligned_empty
+from sh_jax.kernels.host_projection import HostProjection
+from sh_jax.kernels.xla.scan import signs_of
+
+OnDevice = Callable[[Array], jax.Array]
+OnHost = Callable[[], HostProjection | None]
+
+_FLOAT32 = np.dtype(np.float32)
+_SMALL_BLOCKS = (1, 8, 64)
+
+
+def map_vectors(
+    function: OnDevice, x: Array, *, signs_only: bool, on_host: OnHost = lambda: None
+) -> jax.Array:
+    """`function(x)`, for a projection of each (..., dim) vector.
+
+    Args:
+        function: the compiled projection.
+        x: real vectors.
+        signs_only: whether the function gives packed signs. A vector's length then does not
+            matter, so values beyond float32's range can be brought inside it.
+        on_host: gives the same projection without XLA, or None if there is none.
+    """
+    if not isinstance(x, np.ndarray):
+        return function(x)
+    projection = on_host()
+    if projection is None:
+        return _map_padded(function, x, signs_only)
+    return _map_on_host(projection.encode if signs_only else projection.project, x, signs_only)
+
+
+def map_signs(encode: OnDevice, x: Array, bits: int, *, on_host: OnHost) -> jax.Array:
+    """The codes of (..., dim) vectors as (..., bits) float32: +1 for a set bit, else -1."""
+    if not isinstance(x, np.ndarray):
+        return _unpack(encode(x), bits)
+    projection = on_host()
+    if projection is None:
+        return _map_padded(lambda block: _unpack(encode(block), bits), x, signs_only=True)
+    return _map_on_host(projection.signs, x, signs_only=True)
+
+
+def to_jax(array: np.ndarray) -> jax.Array:
+    """A JAX array that may share the memory of `array`, which must not change afterwards."""
+    if array.itemsize > 4:  # JAX may have to narrow it.
+        return jax.device_put(array)
+    # The last step of device_put. The steps before it take ten times as long, which is more than
+    # hashing a small batch does; but it is not public, so a later JAX may lack it.
+    try:
+        device = pxla.get_default_device()
+        aval, sharding = _describe(array.shape, array.dtype, device)
+        return xla_client.batched_device_put(aval, sharding, [array], [device], False)
+    except (AttributeError, TypeError):
+        return jax.device_put(array)
+
+
+@functools.lru_cache(maxsize=64)
+def _describe(
+    shape: tuple[int, ...], dtype: np.dtype, device: jax.Device
+) -> tuple[jax.core.ShapedArray, jax.sharding.Sharding]:
+    return jax.core.ShapedArray(shape, dtype), jax.sharding.SingleDeviceSharding(device)
+
+
+def to_float32(x: np.ndarray, may_rescale: bool) -> np.ndarray:
+    """A C-ordered float32 version of `x`; rows are rescaled only if allowed and needed."""
+    alarm = "raise" if may_rescale and x.dtype.itemsize > 4 else "ignore"
+    try:
+        with np.errstate(over=alarm, under=alarm):  # type: ignore[arg-type]
+            converted = np.asarray(x, np.float32, order="C")
+    except FloatingPointError:
+        _, exponent = np.frexp(np.abs(x).max(axis=-1, keepdims=True))
+        return to_float32(np.ldexp(x, -exponent), may_rescale=False)
+    return converted if converted.flags.aligned else converted.copy()
+
+
+def block_rows(count: int, most: int) -> int:
+    """The size of the blocks in which `count` rows go to XLA: 1, 8, or a power of two from 64.
+
+    It is at most `most`. A larger batch takes three blocks or more, so that little is padding.
+    """
+    fitting = [size for size in _SMALL_BLOCKS if size >= count]
+    quarter = (1 << (count - 1).bit_length()) // 4
+    size = fitting[0] if fitting else max(quarter, _SMALL_BLOCKS[-1])
+    return min(size, 1 << (most.bit_length() - 1))
+
+
+def pad_rows(block: np.ndarray, rows: int) -> np.ndarray:
+    """`block`, with zeros after it up to this many rows."""
+    if len(block) == rows:
+        return block
+    padded = np.zeros((rows, *block.shape[1:]), block.dtype)
+    padded[: len(block)] = block
+    return padded
+
+
+def _blocks(x: np.ndarray, signs_only: bool, rows: int) -> Iterator[np.ndarray]:
+    """The vectors of `x` as float32, `rows` at a time. No vectors make one empty block."""
+    leading = x.shape[:-1]
+    count = math.prod(leading)
+    reshapes_in_place = x.ndim <= 2 or x.flags.c_contiguous or count <= rows
+    for start in range(0, max(count, 1), rows):
+        stop = min(start + rows, count)
+        if reshapes_in_place:
+            block = x.reshape(count, x.shape[-1])[start:stop]
+        else:
+            block = x[np.unravel_index(np.arange(start, stop), leading)]
+        yield to_float32(block, signs_only)
+
+
+def _join(parts: Iterator[np.ndarray], leading: tuple[int, ...]) -> np.ndarray:
+    """Blocks of result rows as one (*leading, width) array, without the padding at their end."""
+    count = math.prod(leading)
+    first = next(parts)
+    joined = aligned_empty((count, first.shape[1]), first.dtype)
+    start = 0
+    for part in itertools.chain([first], parts):
+        joined[start : start + len(part)] = part[: count - start]
+        start += len(part)
+    return joined.reshape(*leading, joined.shape[1])
+
+
+def _map_on_host(
+    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, signs_only: bool
+) -> jax.Array:
+    if x.dtype == _FLOAT32 and x.flags.c_contiguous and x.flags.aligned:
+        return to_jax(function(x))
+    if x.size <= limits.CHUNK_VALUES:
+        return to_jax(function(to_float32(x, signs_only)))
+    blocks = _blocks(x, signs_only, limits.chunk_rows(x.shape[-1]))
+    return to_jax(_join(map(function, blocks), x.shape[:-1]))
+
+
+def _map_padded(function: OnDevice, x: np.ndarray, signs_only: bool) -> jax.Array:
+    leading = x.shape[:-1]
+    count = math.prod(leading)
+    rows = block_rows(count, limits.chunk_rows(x.shape[-1]))
+    results = (function(pad_rows(block, rows)) for block in _blocks(x, signs_only, rows))
+    first = next(results)
+    parts = itertools.chain([first], results)
+    if isinstance(first, jax.core.Tracer):
+        return jnp.concatenate(list(parts))[:count].reshape(*leading, first.shape[1])
+    # Cut on the host, since a slice on the device is one more program for each size.
+    return to_jax(_join(map(np.asarray, parts), leading))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _unpack(codes: jax.Array, bits: int) -> jax.Array:
+    return signs_of(codes)[..., :bits].astype(jnp.float32)

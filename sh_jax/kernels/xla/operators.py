@@ -1,0 +1,165 @@
+"""The forms in which the kernels take a matrix, each with its XLA product.
+
+A matrix is a stack of pools: `rows_per_pool` rows come from each row of `values`. A TPU is some
+hundred times slower at gathering single values than at moving blocks, so it has its own branches.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+
+from sh_jax.kernels.flat import STATIC
+from sh_jax.kernels.xla import shifts
+from sh_jax.kernels.xla.shifts import Shifts
+
+_TILE_ENTRIES = 1 << 20
+_ONE_HOT_BLOCKS = 2048  # With more, a TPU fetches a block sooner than it compares with them all.
+
+
+def transform_length(minimum: int) -> int:
+    """The least length >= minimum of the form 2^a * {1, 3, 5, 7}."""
+    return min(odd << ((minimum - 1) // odd).bit_length() for odd in (1, 3, 5, 7))
+
+
+def convolution_pays(bits: int, width: int, length: int) -> bool:
+    """Whether a transform of this length beats multiplying by `bits` rows, whatever the batch."""
+    return bits * width > 3.5 * length * math.log2(2 * length)
+
+
+@dataclasses.dataclass(frozen=True)
+class Operator:
+    """Rows that can be produced a few at a time."""
+
+    values: jax.Array  # (pools, length)
+    starts: jax.Array  # (bits, segments)
+    width: int = dataclasses.field(metadata=STATIC)
+    rows_per_pool: int = dataclasses.field(metadata=STATIC)
+
+    def columns(self, starts: jax.Array) -> jax.Array:
+        """Where rows with these (..., segments) starts find their (..., width) entries."""
+        return (starts.astype(jnp.int32) + jnp.arange(self.width)) % self.values.shape[1]
+
+    def entries(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
+        """(count,) row numbers -> (count, width), times their pool's (pools, width) signs."""
+        pool = rows // self.rows_per_pool
+        return self.values[pool[:, None], self.columns(self.starts[rows])] * signs[pool]
+
+    def dense(self, signs: jax.Array) -> jax.Array:
+        """All the (bits, width) entries."""
+        return self.entries(jnp.arange(len(self.starts)), signs)
+
+    def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+        """(count, width) -> (count, bits), a tile of rows at a time."""
+        bits = len(self.starts)
+        tiles = -(-bits // max(1, _TILE_ENTRIES // self.width))
+        size = -(-bits // tiles)
+
+        def product(first: jax.Array | int) -> jax.Array:
+            rows = jnp.minimum(first + jnp.arange(size), bits - 1)
+            return jnp.matmul(x, self.entries(rows, signs).T, precision="highest")
+
+        if tiles == 1:
+            return product(0)
+        # Without the checkpoint, a gradient would keep every tile: the dense matrix.
+        y = jax.lax.map(jax.checkpoint(product), jnp.arange(tiles) * size)
+        return y.swapaxes(0, 1).reshape(len(x), tiles * size)[:, :bits]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table(Operator):
+    """Rows that follow one another in a single pool: a dense matrix."""
+
+    def dense(self, signs: jax.Array) -> jax.Array:
+        return self.values.reshape(-1, self.width) * signs
+
+    def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+        return jnp.matmul(x * signs, self.values.reshape(-1, self.width).T, precision="highest")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Windows(Operator):
+    """Row i is `values[pool, starts[i] : starts[i] + width]`. `shifts` is the rule of `starts`."""
+
+    shifts: Shifts = dataclasses.field(metadata=STATIC)
+
+    def dense(self, signs: jax.Array) -> jax.Array:
+        def by_rolling(signs: jax.Array) -> jax.Array:
+            bits = len(self.starts)
+            return shifts.dense(self.values, signs, self.shifts, self.rows_per_pool, bits)
+
+        return jax.lax.platform_dependent(signs, tpu=by_rolling, default=super().dense)
+
+    def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+        def by_rolling(x: jax.Array, signs: jax.Array) -> jax.Array:
+            bits = len(self.starts)
+            return shifts.multiply(x, self.values, signs, self.shifts, self.rows_per_pool, bits)
+
+        return jax.lax.platform_dependent(x, signs, tpu=by_rolling, default=self._by_starts)
+
+    def _by_starts(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+        return super().multiply(x, signs)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Convolution(Windows):
+    """Windows that wrap around, so that one cyclic convolution yields them all."""
+
+    def _by_starts(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+        pools, length = self.values.shape
+        spectra = jnp.fft.rfft(self.values)
+        pool = jnp.arange(len(self.starts)) // self.rows_per_pool
+        picks = pool * length + self.starts[:, 0].astype(jnp.int32)
+
+        def correlate(vector: jax.Array) -> jax.Array:
+            spectrum = jnp.fft.rfft(vector * signs, length)
+            return jnp.fft.irfft(spectra * spectrum.conj(), length).reshape(-1)[picks]
+
+        batch = max(1, _TILE_ENTRIES // (pools * length))
+        if len(x) <= batch:
+            return jax.vmap(correlate)(x)
+        return jax.lax.map(correlate, x, batch_size=batch)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blocks(Operator):
+    """Row i is the blocks of its pool in the order `starts[i]`. The last block may be short."""
+
+    block: int = dataclasses.field(metadata=STATIC)
+
+    def columns(self, starts: jax.Array) -> jax.Array:
+        order = starts.astype(jnp.int32)
+        missing = -self.width % self.block
+        short_slot = jnp.argmax(order, axis=-1, keepdims=True)
+        column = jnp.arange(self.width)
+        # Pretend that the short block is whole, and step over what it lacks.
+        padded = column + missing * (column >= (short_slot + 1) * self.block - missing)
+        slots = jnp.take_along_axis(order, padded // self.block, axis=-1)
+        return slots * self.block + padded % self.block
+
+    def entries(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
+        return jax.lax.platform_dependent(rows, signs, tpu=self._by_blocks, default=super().entries)
+
+    def _by_blocks(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
+        pools, blocks = len(self.values), self.starts.shape[1]
+        missing = -self.width % self.block
+        table = jnp.pad(self.values, ((0, 0), (0, missing))).reshape(pools * blocks, self.block)
+        order = self.starts[rows].astype(jnp.int32)
+        pool = rows // self.rows_per_pool
+        picks = order + pool[:, None] * blocks
+        if len(table) <= _ONE_HOT_BLOCKS:
+            chosen = jax.nn.one_hot(picks, len(table), dtype=table.dtype)
+            picked = jnp.matmul(chosen, table, precision="highest")
+        else:
+            picked = table[picks]
+        entries = picked.reshape(len(rows), blocks * self.block)
+        if missing:  # Close the gap behind the short block.
+            gap = (jnp.argmax(order, axis=1, keepdims=True) + 1) * self.block - missing
+            before_gap = jnp.arange(self.width) < gap
+            entries = jnp.where(before_gap, entries[:, : self.width], entries[:, missing:])
+        return entries * (signs if pools == 1 else signs[pool])
