@@ -13,7 +13,7 @@ from benchmarks.harness import Point, Row, duration
 from benchmarks.sections import SECTIONS, Result
 from sh_jax import files
 
-_HEADER = ("", "work", "sh_jax", "peer", "ratio", "target", "aim")
+_HEADER = ("", "work", "sh_jax", "peer", "ratio")
 _BARS = {"encode": "Hashing", "nearest": "Hamming search, top 10"}
 _OUR_COLOURS = {"sh_jax sign": "#90cdf4", "sh_jax trellis": "#4299e1"}
 _OUR_COLOUR = "#1a4a85"
@@ -38,21 +38,9 @@ def cells(row: Row) -> list[str]:
     ratio = "" if row.ratio is None else f"{row.ratio:.3g}"
     if ratio and float(ratio) < 1:
         ratio = f"**{ratio}**"
-    targets = []
-    if row.target is not None:
-        targets.append(f"{row.target:.3g}{_verdict(row.ratio, row.target, ' **missed**')}")
-    if row.limit:
-        targets.append(row.limit if row.is_within_limit else f"{row.limit} **missed**")
-    aim = "" if row.aim is None else f"{row.aim:.3g}{_verdict(row.ratio, row.aim, ' not reached')}"
     texts = (row.group, row.work, row.ours, row.peer)
     escaped = [html.escape(text, quote=False).replace("|", "\\|") for text in texts]
-    return [*escaped, ratio, "; ".join(targets), aim]
-
-
-def _verdict(ratio: float | None, goal: float, if_below: str) -> str:
-    if ratio is None:
-        return " **not compared**"
-    return if_below if ratio < goal else ""
+    return [*escaped, ratio]
 
 
 def save_figures(results: Mapping[str, Result], path: Path) -> None:

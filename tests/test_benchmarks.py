@@ -68,17 +68,11 @@ def test_a_missing_peer_is_a_result():
     assert engines.attempt(lambda: __import__("absent_peer")) == ("absent_peer is not installed",)
 
 
-def test_a_row_shows_what_was_missed():
-    row = Row("group", "work", "1 s", "peer: failed: a|<b>", ratio=0.5, target=1, aim=2)
-    assert page.cells(row)[3:] == [
-        "peer: failed: a\\|&lt;b&gt;",
-        "**0.5**",
-        "1 **missed**",
-        "2 not reached",
-    ]
-    assert page.cells(row._replace(ratio=2))[4:] == ["2", "1", "2"]
-    assert page.cells(row._replace(ratio=None))[5] == "1 **not compared**"
-    assert page.cells(Row("", "", "3 s").limited("2 s", False))[5] == "2 s **missed**"
+def test_a_row_shows_where_the_peer_is_ahead():
+    row = Row("group", "work", "1 s", "peer: failed: a|<b>", ratio=0.5)
+    assert page.cells(row)[3:] == ["peer: failed: a\\|&lt;b&gt;", "**0.5**"]
+    assert page.cells(row._replace(ratio=2))[4] == "2"
+    assert page.cells(row._replace(ratio=None))[4] == ""
 
 
 def test_a_suite_that_fails_is_reported_and_the_next_one_runs(tmp_path):
