@@ -19,7 +19,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import jax
 import jaxlib.version
 
 from sh_jax import files, resources
@@ -27,6 +26,7 @@ from sh_jax.kernels import compiler
 from sh_jax.kernels.compiler import FLAGS, BuildError, Compiler
 
 SOURCES = Path(__file__).parent / "native"
+_XLA_HEADERS = Path(jaxlib.version.__file__).parent / "include"
 _CPU_INFO = Path("/proc/cpuinfo")
 _COMPILER_BYTES = 512 << 20  # The memory to allow for compiling one file.
 
@@ -122,7 +122,7 @@ def _build(found: Compiler, folder: Path, name: str) -> ctypes.CDLL:
 
         def compile_one(source: Path) -> str:
             output = str(scratch / f"{source.stem}.o")
-            includes = ["-I", str(SOURCES), "-isystem", jax.ffi.include_dir()]
+            includes = ["-I", str(SOURCES), "-isystem", str(_XLA_HEADERS)]
             arguments = [*includes, "-c", str(source), "-o", output]
             compiler.run([*found.command, *arguments], scratch)
             return output

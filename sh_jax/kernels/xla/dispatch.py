@@ -1,81 +1,32 @@
 """The choice between a kernel's native body and its XLA body, and whether XLA can run at all."""
 
-import ctypes
 import functools
 import os
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 from jax._src import xla_bridge  # Nothing public tells whether JAX has started.
 
-from sh_jax.kernels import build, threads
+from sh_jax.kernels.loader import library, native_available
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _TARGETS = ("sh_jax_project", "sh_jax_hadamard", "sh_jax_scan")
-_OFF = ("0", "false", "no", "off")
 
-_loading = threading.Lock()
-_loaded = False
-_library: ctypes.CDLL | None = None
+_registering = threading.Lock()
 _started_before_fork = False
 _forked_after_start = False
 
 
-def native_available() -> bool:
-    """Whether the C++ kernels serve the CPU. The first call may compile them.
-
-    False if `SH_JAX_NATIVE=0`, or, after one warning, if they cannot be built.
-    """
-    if _may_be_set() and os.environ.get("SH_JAX_NATIVE", "1").lower() in _OFF:
-        return False
-    if not _loaded:
-        _load_once()
-    return _library is not None
-
-
-def _may_be_set() -> bool:
-    """A miss in `os.environ` raises and catches two exceptions, which a lone vector would feel."""
-    encoded = getattr(os.environ, "_data", None)
-    return encoded is None or b"SH_JAX_NATIVE" in encoded or "SH_JAX_NATIVE" in encoded
-
-
-def library() -> ctypes.CDLL:
-    """The C++ kernels, for calls that go around XLA. Ask `use_native` first."""
-    if not _loaded:
-        _load_once()
-    if _library is None:
-        raise RuntimeError("The native kernels could not be built.")
-    return _library
-
-
-def _load_once() -> None:
-    global _library, _loaded
-    with _loading:
-        if not _loaded:
-            _library = _load()
-            _loaded = True
-
-
-def _load() -> ctypes.CDLL | None:
-    try:
-        kernels = build.load_library()
-    except (build.BuildError, OSError) as error:
-        warnings.warn(
-            f"sh_jax: using the slower XLA kernels, because {error}. Install g++, clang++ or the "
-            "`compiler` extra of sh-jax for the native ones, or set SH_JAX_NATIVE=0 to silence "
-            "this.",
-            stacklevel=4,
-        )
-        return None
-    threads.apply_to(kernels)
-    for target in _TARGETS:
-        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(kernels[target]), platform="cpu")
-    return kernels
+@functools.cache
+def _register() -> None:
+    with _registering:
+        for target in _TARGETS:
+            handler = jax.ffi.pycapsule(library()[target])
+            jax.ffi.register_ffi_target(target, handler, platform="cpu")
 
 
 def use_native() -> bool:
@@ -107,6 +58,7 @@ def choose(*args: object, native: Callable[..., Result], xla: Callable[..., Resu
 
 def call_native(target: str, results: Any, *operands: jax.Array, **attributes: int) -> Any:
     """One call of a C++ kernel. Under vmap it stays one call: see native/base/batch.h."""
+    _register()
     found = jax.ffi.ffi_call(target, results, vmap_method="expand_dims")(*operands, **attributes)
     # Under shard_map, ffi_call forgets that its results differ between devices as its operands do.
     # Adding a zero like each operand says so, in every JAX version, and compiles to nothing.
@@ -156,9 +108,9 @@ def _before_fork() -> None:
 
 
 def _after_fork_in_child() -> None:
-    global _forked_after_start, _loading
+    global _forked_after_start, _registering
     _forked_after_start = _started_before_fork
-    _loading = threading.Lock()
+    _registering = threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):
