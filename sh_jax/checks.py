@@ -1,25 +1,46 @@
-"""Checks of what callers pass in: keys, sizes, vectors and codes."""
+"""Checks of what callers pass in: keys, sizes, vectors and codes. Only `as_key` imports JAX."""
 
 import contextlib
 import numbers
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sh_jax import limits
 from sh_jax.errors import InputError, InputTypeError, shortened
 
-Array = jax.Array | np.ndarray
+
+def is_jax_array(value: object) -> bool:
+    """Whether it is a JAX array or tracer, which nothing is before JAX has been imported."""
+    return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
-def as_key(key: Any) -> jax.Array:
+class _AnyArray(type):
+    def __instancecheck__(cls, value: object) -> bool:
+        return isinstance(value, np.ndarray) or is_jax_array(value)
+
+
+if TYPE_CHECKING:
+    import jax
+
+    Array: TypeAlias = jax.Array | np.ndarray
+else:
+
+    class Array(metaclass=_AnyArray):
+        """A NumPy or a JAX array."""
+
+
+def as_key(key: Any) -> "jax.Array":
     """One typed PRNG key, from a typed or a legacy one."""
+    import jax
+
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == np.uint32 and key.shape[-1:] in ((2,), (4,)):
         key = jax.random.wrap_key_data(key)
-    elif not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    elif not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(
+        key.dtype, jax.dtypes.prng_key
+    ):
         got = repr(key) if np.isscalar(key) else type(key).__name__
         raise InputTypeError(f"key must be a JAX PRNG key, such as jax.random.key(0); got {got}.")
     if key.shape:
@@ -38,9 +59,9 @@ def as_int(name: str, value: Any, low: int | None = 1, high: int | None = None) 
 
 
 def _other_integer(name: str, value: Any) -> int:
-    if isinstance(value, jax.core.Tracer):
+    if is_jax_array(value) and isinstance(value, sys.modules["jax"].core.Tracer):
         raise InputTypeError(f"{name} must be a Python integer; mark it static under jit.")
-    if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0:
+    if isinstance(value, Array) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputTypeError(f"{name} must be an integer, got {value!r}.")
@@ -70,7 +91,7 @@ def check_entries(what: str, entries: int) -> None:
 
 def as_array(name: str, value: Any) -> Array:
     """A JAX array as it is, and anything else as a NumPy array, without a copy if possible."""
-    if isinstance(value, jax.Array):
+    if is_jax_array(value):
         return value
     if hasattr(value, "tocsr"):
         raise InputTypeError(
@@ -103,13 +124,16 @@ def _as_reals(name: str, value: Any, dim: int | None) -> Array:
     x = as_array(name, value)
     if x.dtype == object:
         x = _from_objects(name, np.asarray(x), dim)
-    if not any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    if not _is_real(x.dtype):
         raise InputTypeError(
             f"{name} must hold real numbers (float, int or bool), got {shortened(x.dtype)}."
         )
-    if x.dtype.kind == "m":
-        raise InputTypeError(f"{name} must hold real numbers, got the durations {x.dtype}.")
     return x
+
+
+def _is_real(dtype: object) -> bool:
+    """bfloat16 and its kin have no kind of their own, but float64 holds their values."""
+    return isinstance(dtype, np.dtype) and (dtype.kind in "fiub" or np.can_cast(dtype, np.float64))
 
 
 def _from_objects(name: str, cells: np.ndarray, dim: int | None) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A table's column whose cells are vectors."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -52,3 +53,14 @@ def test_a_plain_array_is_not_copied():
 def test_a_bad_cell_is_named_by_its_row(cell, cause):
     with pytest.raises(sh.InputError, match=cause):
         checks.as_vectors("x", pd.Series([X[0], cell, X[2]]))
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float8_e4m3fn, jnp.int4, np.longdouble, ">f4"])
+def test_every_real_type_is_taken(dtype):
+    assert checks.as_vectors("x", np.ones((2, 3), dtype)).dtype == dtype
+
+
+@pytest.mark.parametrize("dtype", ["m8[s]", "M8[s]", "c8", "U1", "S1", "V4", [("a", "f4")]])
+def test_no_other_type_is_taken(dtype):
+    with pytest.raises(sh.InputError, match="must hold real numbers"):
+        checks.as_vectors("x", np.zeros((2, 3), dtype))
