@@ -1,4 +1,4 @@
-"""Cells: groups of nearby points, each around a centre. A query visits only the nearest few."""
+"""Cells: groups of nearby points, each around a centroid. A query visits only the nearest few."""
 
 import dataclasses
 import math
@@ -11,31 +11,31 @@ from sh_jax.kernels.index.dense import DenseMap, lowest
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.queries import Ranking
 from sh_jax.kernels.index.rows import BFLOAT16
-from sh_jax.search.space import squared_norms
+from sh_jax.search.preprocessor import squared_norms
 
 _LEAST_ROWS = 4096  # A scan of fewer takes no longer than choosing cells.
 _SAMPLE_ROWS_PER_CELL = 64
 _LEAST_SAMPLE_ROWS_PER_CELL = 8
 _SAMPLE_BYTES = 1 << 28
-_HARMLESS_SHARE = 1e-3  # Of a cell's spread, that moving its centre may add.
+_HARMLESS_SHARE = 1e-3  # Of a cell's spread, that moving its centroid may add.
 _ROUND_SHARES = (0.25, 0.25, 0.5, 0.5, 1, 1, 1)  # Of the sample. Early rounds need only be rough.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cells(Immutable):
-    """The centres, and for each a handicap that makes queries visit it later.
+    """The centroids, and for each a bias that makes queries visit it later.
 
-    The points of a wide cell lie farther from a query than its centre suggests.
+    The points of a wide cell lie farther from a query than its centroid suggests.
     """
 
-    centres: np.ndarray  # (cells, dim) float32
-    handicaps: np.ndarray | None = None  # (cells,) float32, added to a centre's score.
+    centroids: np.ndarray  # (cells, dim) float32
+    biases: np.ndarray | None = None  # (cells,) float32, added to a centroid's score.
 
     def __len__(self) -> int:
-        return len(self.centres)
+        return len(self.centroids)
 
     def assign(self, points: np.ndarray) -> np.ndarray:
-        """(count,) int32: the cell with the nearest centre."""
+        """(count,) int32: the cell with the nearest centroid."""
         cells = np.empty(len(points), np.int32)
         step = max(96, limits.chunk_rows(4 * len(self)))
         for start in range(0, len(points), step):
@@ -44,43 +44,43 @@ class Cells(Immutable):
         return cells
 
     def scores(self, targets: np.ndarray, metric: str) -> np.ndarray:
-        """(count, cells): every centre's score and handicap, less the target's squared norm."""
+        """(count, cells): every centroid's score and bias, less the target's squared norm."""
         return self.comparison(metric).apply(targets)
 
     def choose(self, targets: np.ndarray, metric: str, probes: int) -> Ranking:
-        """The cells to visit, best first, with their `scores` less the handicaps."""
+        """The cells to visit, best first, with their `scores` less the biases."""
         scores, cells = lowest(self.scores(targets, metric), probes)
-        return Ranking(scores if self.handicaps is None else scores - self.handicaps[cells], cells)
+        return Ranking(scores if self.biases is None else scores - self.biases[cells], cells)
 
     def prepare(self, metric: str) -> None:
-        """Lays the centres out now, so that forked workers share one copy."""
+        """Lays the centroids out now, so that forked workers share one copy."""
         self.comparison(metric).prepare()
 
     def comparison(self, metric: str) -> DenseMap:
         """The map that gives `scores`."""
         if metric == "ip":
             return self._by_product
-        return self._by_distance if self.handicaps is None else self._with_handicaps
+        return self._by_distance if self.biases is None else self._with_biases
 
     @lazy
     def _by_distance(self) -> DenseMap:
-        return DenseMap(-2 * self.centres, squared_norms(self.centres))
+        return DenseMap(-2 * self.centroids, squared_norms(self.centroids))
 
     @lazy
-    def _with_handicaps(self) -> DenseMap:
-        return DenseMap(self._by_distance.rows, squared_norms(self.centres) + self.handicaps)
+    def _with_biases(self) -> DenseMap:
+        return DenseMap(self._by_distance.rows, squared_norms(self.centroids) + self.biases)
 
     @lazy
     def _by_product(self) -> DenseMap:
-        return DenseMap(-self.centres, self.handicaps)
+        return DenseMap(-self.centroids, self.biases)
 
 
 class Clustering(NamedTuple):
-    """Cells without handicaps, and what they held of the points that they were fitted to."""
+    """Cells without biases, and what they held of the points that they were fitted to."""
 
     cells: Cells
     sizes: np.ndarray  # (cells,)
-    spreads: np.ndarray  # (cells,) float32: the mean squared distance from the centre.
+    spreads: np.ndarray  # (cells,) float32: the mean squared distance from the centroid.
 
 
 def automatic_count(rows: int) -> int:
@@ -98,24 +98,24 @@ def fit_cells(sample: np.ndarray, count: int, random: np.random.Generator) -> Cl
     """Lloyd's k-means on at least `count` (rows, dim) float32 points, in random order."""
     from scipy import sparse  # Importing sh_jax loads JAX and NumPy only.
 
-    centres = sample[:count]
+    centroids = sample[:count]
     for share in _ROUND_SHARES:
         points = sample[: max(int(share * len(sample)), _LEAST_SAMPLE_ROWS_PER_CELL * count)]
-        cells = Cells(centres).assign(points)
+        cells = Cells(centroids).assign(points)
         sizes = np.bincount(cells, minlength=count)
         weights = (1 / sizes[cells]).astype(np.float32)
         rows = np.arange(len(points))
         averaging = sparse.csr_array((weights, (cells, rows)), (count, len(points)))
-        centres = averaging @ points
+        centroids = averaging @ points
         # An empty cell starts again from a random point, which most likely splits a large cell.
         empty = sizes == 0
-        centres[empty] = points[random.choice(len(points), int(empty.sum()), replace=False)]
-    spreads = np.maximum(averaging @ squared_norms(points) - squared_norms(centres), 0)
-    return Clustering(Cells(_narrowed(centres, spreads)), sizes, spreads)
+        centroids[empty] = points[random.choice(len(points), int(empty.sum()), replace=False)]
+    spreads = np.maximum(averaging @ squared_norms(points) - squared_norms(centroids), 0)
+    return Clustering(Cells(_narrowed(centroids, spreads)), sizes, spreads)
 
 
-def _narrowed(centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """The centres rounded to bfloat16, unless that matters. A lone query then reads less."""
-    rounded = centres.astype(BFLOAT16).astype(np.float32)
-    is_harmless = squared_norms(rounded - centres).mean() <= _HARMLESS_SHARE * np.median(spreads)
-    return rounded if is_harmless else centres
+def _narrowed(centroids: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """The centroids rounded to bfloat16, unless that matters. A lone query then reads less."""
+    rounded = centroids.astype(BFLOAT16).astype(np.float32)
+    is_harmless = squared_norms(rounded - centroids).mean() <= _HARMLESS_SHARE * np.median(spreads)
+    return rounded if is_harmless else centroids

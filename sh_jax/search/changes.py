@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sh_jax.errors import InputError
+from sh_jax.search.codec import Codec
 from sh_jax.search.drift import watch_centre
 from sh_jax.search.ids import Ids, ids_from
 from sh_jax.search.kept import KeptVectors, is_mapped, kept_type
-from sh_jax.search.scheme import Scheme
+from sh_jax.search.preprocessor import Progress
 from sh_jax.search.segment import Batch, Segment, code_vectors
 from sh_jax.search.snapshot import Snapshot
-from sh_jax.search.space import Progress
 
 
 class Addition(NamedTuple):
@@ -23,28 +23,28 @@ class Addition(NamedTuple):
 
 
 def first_snapshot(
-    scheme: Scheme,
+    codec: Codec,
     vectors: np.ndarray,
     ids: np.ndarray | None,
     centred: bool,
     keep_vectors: bool,
     progress: Progress | None,
 ) -> Snapshot:
-    """The snapshot that holds the vectors which the scheme was fitted to."""
-    batch = code_vectors(scheme, vectors, progress)
+    """The snapshot that holds the vectors which the codec was fitted to."""
+    batch = code_vectors(codec, vectors, progress)
     kept = _keep(vectors, may_refer=True) if keep_vectors else None
     empty = Snapshot(
-        scheme,
+        codec,
         kept_dtype=kept_type(vectors.dtype) if keep_vectors else None,
-        moments=batch.moments if centred and scheme.cells is None else None,
+        moments=batch.moments if centred and codec.cells is None else None,
     )
     ids = ids_from(0, len(vectors)) if ids is None else ids
-    return empty.plus(Segment(batch.coded, batch.order, Ids(ids), kept))
+    return empty.with_segment(Segment(batch.coded, batch.order, Ids(ids), kept))
 
 
 def code_addition(snapshot: Snapshot, vectors: np.ndarray, may_refer: bool = False) -> Addition:
     """Codes (count, dim) vectors, and keeps them if the index does so."""
-    batch = code_vectors(snapshot.scheme, vectors)
+    batch = code_vectors(snapshot.codec, vectors)
     return Addition(batch, None if snapshot.kept_dtype is None else _keep(vectors, may_refer))
 
 
@@ -59,13 +59,13 @@ def new_ids(snapshot: Snapshot, count: int, given: np.ndarray | None) -> np.ndar
 def add(snapshot: Snapshot, addition: Addition, ids: np.ndarray) -> Snapshot:
     """With the vectors at the end, under ids that are not taken."""
     batch = addition.batch
-    grown = snapshot.plus(Segment(batch.coded, batch.order, Ids(ids), addition.kept))
+    grown = snapshot.with_segment(Segment(batch.coded, batch.order, Ids(ids), addition.kept))
     return dataclasses.replace(grown, moments=watch_centre(snapshot.moments, batch.moments))
 
 
 def merge(snapshot: Snapshot, other: Snapshot) -> Snapshot:
     """With the rows of `other` at the end. Segments never change, so the two can share them."""
-    difference = snapshot.scheme.difference(other.scheme)
+    difference = snapshot.codec.difference(other.codec)
     if difference:
         raise InputError(
             f"The indexes differ in their {difference}, so they cannot be merged. Build one index, "
@@ -77,7 +77,7 @@ def merge(snapshot: Snapshot, other: Snapshot) -> Snapshot:
     advice = " Give each shard ids of its own: row numbers start at 0 in all of them."
     snapshot.check_absent(other.ids_of(other.live_rows()), advice)
     for segment in other.segments:
-        snapshot = snapshot.plus(
+        snapshot = snapshot.with_segment(
             segment if keeps_vectors else dataclasses.replace(segment, kept=None)
         )
     return dataclasses.replace(snapshot, next_id=max(snapshot.next_id, other.next_id))

@@ -20,10 +20,10 @@ from sh_jax.matrices import Matrix
 from sh_jax.search import changes, duplicates, ranges
 from sh_jax.search.ids import as_ids, check_distinct
 from sh_jax.search.nearest import Neighbors
+from sh_jax.search.preprocessor import Progress, blocks, squared_norms
 from sh_jax.search.query import Search
 from sh_jax.search.snapshot import Snapshot
-from sh_jax.search.space import Progress, blocks, squared_norms
-from sh_jax.search.training import Recipe, fit_scheme
+from sh_jax.search.training import Recipe, fit_codec
 
 IdsLike = object  # One id or any collection of them: integers, texts or UUIDs.
 
@@ -98,43 +98,43 @@ class Index:
             raise InputError(f"vectors must have shape (count, dim), got {x.shape}.")
         given_ids = None if ids is None else _ids_for(x, ids)
         recipe = Recipe(key, bits, metric, center, coding, cells, matrix, pipeline, options)
-        scheme = fit_scheme(recipe, x, progress)
-        return cls(changes.first_snapshot(scheme, x, given_ids, center, keep_vectors, progress))
+        codec = fit_codec(recipe, x, progress)
+        return cls(changes.first_snapshot(codec, x, given_ids, center, keep_vectors, progress))
 
     @property
     def dim(self) -> int:
         """The length of a vector."""
-        return self._snapshot.scheme.dim
+        return self._snapshot.codec.dim
 
     @property
     def bits(self) -> int:
         """The size of a code."""
-        return self._snapshot.scheme.coding.bits
+        return self._snapshot.codec.coding.bits
 
     @property
     def metric(self) -> str:
         """One of "cosine", "l2" and "ip"."""
-        return self._snapshot.scheme.space.metric
+        return self._snapshot.codec.preprocessor.metric
 
     @property
     def coding(self) -> str:
         """One of "sign", "trellis" and "learned"."""
-        return self._snapshot.scheme.coding.name
+        return self._snapshot.codec.coding.name
 
     @property
     def cells(self) -> int:
         """The number of cells, or 0."""
-        return len(self._snapshot.scheme.cells or ())
+        return len(self._snapshot.codec.cells or ())
 
     @property
     def probes(self) -> int:
         """How many cells a query visits by default, as measured at build; 0 without cells."""
-        return self._snapshot.scheme.probes
+        return self._snapshot.codec.probes
 
     @property
     def hasher(self) -> Hasher | None:
         """What projects the centred vectors; None for the learned coding."""
-        return self._snapshot.scheme.coding.hasher
+        return self._snapshot.codec.coding.hasher
 
     @property
     def kept_dtype(self) -> np.dtype | None:
@@ -144,7 +144,7 @@ class Index:
     @property
     def bytes_per_vector(self) -> int:
         """The size of a code and its factors. Ids and kept vectors come on top."""
-        return self._snapshot.scheme.coding.code_format.code_bytes + _FACTOR_BYTES
+        return self._snapshot.codec.coding.code_format.code_bytes + _FACTOR_BYTES
 
     @property
     def ids(self) -> np.ndarray:
@@ -160,13 +160,13 @@ class Index:
 
     def encode(self, vectors: ArrayLike) -> np.ndarray:
         """(..., dim) -> (..., ceil(bits / 8)) uint8: the codes that `add` would store."""
-        scheme = self._snapshot.scheme
-        x = np.asarray(checks.as_vectors("vectors", vectors, scheme.dim))
-        codes = np.empty((math.prod(x.shape[:-1]), scheme.coding.code_format.code_bytes), np.uint8)
-        for first, block in blocks(x.reshape(-1, scheme.dim)):
-            points = scheme.space.to_points("vectors", block, first)
-            cells = None if scheme.cells is None else scheme.cells.assign(points.values)
-            codes[first : first + len(block)] = scheme.encode(points, cells).codes
+        codec = self._snapshot.codec
+        x = np.asarray(checks.as_vectors("vectors", vectors, codec.dim))
+        codes = np.empty((math.prod(x.shape[:-1]), codec.coding.code_format.code_bytes), np.uint8)
+        for first, block in blocks(x.reshape(-1, codec.dim)):
+            points = codec.preprocessor.preprocess("vectors", block, first)
+            cells = None if codec.cells is None else codec.cells.assign(points.values)
+            codes[first : first + len(block)] = codec.encode(points, cells).codes
         return codes.reshape(*x.shape[:-1], codes.shape[1])
 
     def reconstruct(self, ids: IdsLike) -> np.ndarray:
@@ -196,7 +196,9 @@ class Index:
         addition = changes.code_addition(self._snapshot, x)
         with self._lock:
             rows = self._snapshot.rows_of(given_ids)
-            self._snapshot = changes.add(self._snapshot.minus(rows[rows >= 0]), addition, given_ids)
+            self._snapshot = changes.add(
+                self._snapshot.without_rows(rows[rows >= 0]), addition, given_ids
+            )
         return given_ids.copy()
 
     def remove(self, ids: IdsLike) -> None:
@@ -204,7 +206,7 @@ class Index:
         given_ids = as_ids("ids", ids)
         check_distinct(given_ids)
         with self._lock:
-            self._snapshot = self._snapshot.minus(self._snapshot.required_rows_of(given_ids))
+            self._snapshot = self._snapshot.without_rows(self._snapshot.required_rows_of(given_ids))
 
     def empty(self) -> "Index":
         """A new index with the same hasher, centre, basis and cells, and no rows."""
@@ -250,7 +252,7 @@ class Index:
             float64 distances and ids, each (..., found): `top`, or all there are if fewer.
         """
         snapshot = self._snapshot
-        dim = snapshot.scheme.dim
+        dim = snapshot.codec.dim
         x = np.asarray(checks.as_vectors("queries", queries, dim))
         shortlist = 0 if rescore is None else checks.as_int("rescore", rescore, 0)
         search = _search(snapshot, scoring, shortlist > 0, allow, probes)
@@ -280,7 +282,7 @@ class Index:
         x = self._table("queries", queries)
         radius = self._radius(angle, distance)
         if scoring is None:
-            scoring = "asymmetric" if snapshot.scheme.why_not_hamming else "hamming"
+            scoring = "asymmetric" if snapshot.codec.why_not_hamming else "hamming"
         search = _search(snapshot, scoring, rescore, allow, probes)
         return [
             Neighbors(hits.distances, snapshot.ids_of(hits.rows))
@@ -385,7 +387,7 @@ class Index:
         snapshot = self._snapshot
         if self.metric == "ip":
             raise InputError("An inner product does not tell duplicates; use cosine or l2.")
-        by_hamming = not rescore and not snapshot.scheme.why_not_hamming
+        by_hamming = not rescore and not snapshot.codec.why_not_hamming
         return _search(snapshot, "hamming" if by_hamming else "asymmetric", rescore, None, probes)
 
 
@@ -400,7 +402,7 @@ def add_by_reference(index: Index, vectors: np.ndarray, ids: IdsLike) -> np.ndar
 
 
 def _restore(snapshot: Snapshot, metadata: dict[str, Any]) -> Index:
-    snapshot.scheme.prepare()
+    snapshot.codec.prepare()
     index = Index(snapshot)
     index.metadata = metadata
     return index
@@ -428,7 +430,7 @@ def _guess(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
     if true_norms is not None:
         norms = squared_norms(residuals)
         residuals *= np.minimum(true_norms / np.where(norms > 0, norms, 1), 1)[:, None]
-    return snapshot.scheme.space.to_vectors(centres + residuals)
+    return snapshot.codec.preprocessor.to_vectors(centres + residuals)
 
 
 def _renew_locks() -> None:

@@ -7,18 +7,18 @@ import numpy as np
 from sh_jax.kernels.index.dense import DenseMap, lowest
 from sh_jax.kernels.index.queries import Ranking
 from sh_jax.search.cells import Cells, Clustering
-from sh_jax.search.space import Space, blocks
+from sh_jax.search.preprocessor import Preprocessor, blocks
 
 _MOST_HELD_OUT = 400
 _NEIGHBOURS = 10
 _LOSS = 0.02  # The share of true neighbours that may lie in cells that are not visited.
-# The handicaps to try besides none. A cell's average point is its whole spread farther off than its
-# centre, but its nearest points are less so.
+# The biases to try besides none. A cell's average point is its whole spread farther off than its
+# centroid, but its nearest points are less so.
 _SPREAD_SHARES = (0.5, 1.0)
 
 
 class Probing(NamedTuple):
-    """Cells with their handicaps, and how many of them a query should visit."""
+    """Cells with their biases, and how many of them a query should visit."""
 
     cells: Cells
     probes: int
@@ -30,24 +30,26 @@ def held_out_count(rows: int) -> int:
 
 
 def measure_probing(
-    space: Space, clustering: Clustering, vectors: np.ndarray, held_out: np.ndarray
+    preprocessor: Preprocessor, clustering: Clustering, vectors: np.ndarray, held_out: np.ndarray
 ) -> Probing:
     """The way to reach nearly all true neighbours of the held-out rows that scans the least."""
-    centres = clustering.cells.centres
+    centroids = clustering.cells.centroids
     if not len(held_out):
-        return Probing(Cells(centres), len(centres))
-    targets = space.to_targets(vectors[held_out]).points
-    neighbours = _true_neighbours(space, vectors, targets, held_out)
+        return Probing(Cells(centroids), len(centroids))
+    targets = preprocessor.to_targets(vectors[held_out]).points
+    neighbours = _true_neighbours(preprocessor, vectors, targets, held_out)
     homes = np.empty(neighbours.shape, np.int32)
     for rank, rows in enumerate(neighbours.T):
-        homes[:, rank] = clustering.cells.assign(space.to_points("vectors", vectors[rows]).values)
+        homes[:, rank] = clustering.cells.assign(
+            preprocessor.preprocess("vectors", vectors[rows]).values
+        )
 
-    choices = [Cells(centres)]
-    if space.metric != "ip":
-        choices += [Cells(centres, share * clustering.spreads) for share in _SPREAD_SHARES]
+    choices = [Cells(centroids)]
+    if preprocessor.metric != "ip":
+        choices += [Cells(centroids, share * clustering.spreads) for share in _SPREAD_SHARES]
     costs = {}
     for cells in choices:
-        order = np.argsort(cells.scores(targets, space.metric), axis=1, kind="stable")
+        order = np.argsort(cells.scores(targets, preprocessor.metric), axis=1, kind="stable")
         needed = 1 + np.take_along_axis(np.argsort(order, axis=1), homes, axis=1)
         probes = int(np.quantile(needed, 1 - _LOSS, method="higher"))
         costs[Probing(cells, probes)] = clustering.sizes[order[:, :probes]].sum()
@@ -55,7 +57,7 @@ def measure_probing(
 
 
 def _true_neighbours(
-    space: Space, vectors: np.ndarray, targets: np.ndarray, own_rows: np.ndarray
+    preprocessor: Preprocessor, vectors: np.ndarray, targets: np.ndarray, own_rows: np.ndarray
 ) -> np.ndarray:
     """(targets, neighbours) rows, by brute force. A target's own row is none of them."""
     top = min(_NEIGHBOURS, len(vectors) - 1)
@@ -64,9 +66,9 @@ def _true_neighbours(
         np.full((len(targets), top), np.inf, np.float32), np.full((len(targets), top), -1, np.int32)
     )
     for first, block in blocks(vectors):
-        points = space.to_points("vectors", block, first)
+        points = preprocessor.preprocess("vectors", block, first)
         scores = comparison.apply(points.values)
-        if space.metric != "ip":
+        if preprocessor.metric != "ip":
             scores += points.squared_norms[:, None]
         in_block = np.flatnonzero((own_rows >= first) & (own_rows < first + len(block)))
         scores[own_rows[in_block] - first, in_block] = np.inf

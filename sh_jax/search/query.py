@@ -16,8 +16,8 @@ from sh_jax.kernels.index.rows import RowSet
 from sh_jax.kernels.index.scan import refine, scan
 from sh_jax.kernels.xla import dispatch
 from sh_jax.search.effort import WIDENING, first_depth, plan_effort
+from sh_jax.search.preprocessor import Targets
 from sh_jax.search.snapshot import Snapshot
-from sh_jax.search.space import Targets
 
 SCORINGS = ("asymmetric", "hamming")
 
@@ -64,11 +64,11 @@ class Search:
         allowed_rows: np.ndarray | None = None,
     ) -> "Search":
         """A search among all live rows, or among some of them."""
-        scheme = snapshot.scheme
+        codec = snapshot.codec
         if scoring not in SCORINGS:
             raise unknown("scoring", scoring, SCORINGS)
-        if scoring == "hamming" and scheme.why_not_hamming:
-            raise InputError(f"Hamming scoring has no meaning here: {scheme.why_not_hamming}.")
+        if scoring == "hamming" and codec.why_not_hamming:
+            raise InputError(f"Hamming scoring has no meaning here: {codec.why_not_hamming}.")
         if rescores and snapshot.kept_dtype is None:
             raise InputError("Rescoring needs the vectors; build the index with keep_vectors.")
         row_set = snapshot.row_set
@@ -78,7 +78,7 @@ class Search:
             candidates = row_set.count_allowed()
         if probes is None:
             probes = _default_probes(snapshot, candidates)
-        probes = min(probes, scheme.cell_count)
+        probes = min(probes, codec.cell_count)
         return cls(snapshot, row_set, candidates, scoring == "hamming", rescores, probes)
 
     def nearest(self, queries: np.ndarray, top: int, shortlist: int) -> Hits:
@@ -100,11 +100,11 @@ class Search:
 
         Refining looks as deep as the first `sure_of` rows need.
         """
-        scheme = self.snapshot.scheme
-        queries = scheme.to_queries(targets, probes)
+        codec = self.snapshot.codec
+        queries = codec.to_queries(targets, probes)
         if self.by_hamming:
             queries = Queries(codes=np.packbits(queries.rows >= 0, axis=1))
-        if scheme.refines:
+        if codec.refines:
             passes = self._effort(sure_of, length).passes
             found = self._scan_and_refine(queries, length, sure_of, passes)
         else:
@@ -123,23 +123,25 @@ class Search:
 
     def angles(self, hamming_distances: np.ndarray) -> np.ndarray:
         """In radians, as float64."""
-        return np.pi / self.snapshot.scheme.coding.bits * hamming_distances.astype(np.float64)
+        return np.pi / self.snapshot.codec.coding.bits * hamming_distances.astype(np.float64)
 
     def values_per_query(self, length: int) -> int:
         """About how many numbers one query takes while it is in work."""
-        scheme = self.snapshot.scheme
-        depth = first_depth(length, scheme.coding.code_format.scanned_share)
-        return max(depth, scheme.dim, scheme.coding.bits, scheme.cell_count)
+        codec = self.snapshot.codec
+        depth = first_depth(length, codec.coding.code_format.scanned_share)
+        return max(depth, codec.dim, codec.coding.bits, codec.cell_count)
 
     def _effort(self, top: int, length: int) -> Effort:
-        scanned_share = self.snapshot.scheme.coding.code_format.scanned_share
+        scanned_share = self.snapshot.codec.coding.code_format.scanned_share
         return plan_effort(self.probes, top, length, self.rescores, scanned_share, self.candidates)
 
     def _nearest_alone(self, query: np.ndarray, top: int, shortlist: int) -> Hits | None:
         """`_nearest_in_batch` of a (1, dim) query in one native call, or None if it takes more."""
         snapshot = self.snapshot
-        space = snapshot.scheme.space
-        is_ordinary = top and space.unit == 1 and snapshot.mesh is None and not self.by_hamming
+        preprocessor = snapshot.codec.preprocessor
+        is_ordinary = (
+            top and preprocessor.unit == 1 and snapshot.mesh is None and not self.by_hamming
+        )
         if not is_ordinary or not dispatch.use_native():
             return None
         index = snapshot.lone_index
@@ -150,27 +152,31 @@ class Search:
             targets = None
             best = index.search_vector(query, self.row_set, effort)
         else:
-            targets = space.to_targets(query)
-            projected = snapshot.scheme.project(targets)
+            targets = preprocessor.to_targets(query)
+            projected = snapshot.codec.project(targets)
             norm = targets.squared_norms[0]
             best = index.search_point(targets.points, norm, projected, self.row_set, effort)
-        return None if best is None else Hits(space.distances(best.scores, targets), best.labels)
+        return (
+            None
+            if best is None
+            else Hits(preprocessor.distances(best.scores, targets), best.labels)
+        )
 
     def _nearest_in_batch(self, queries: np.ndarray, first: int, top: int, shortlist: int) -> Hits:
-        space = self.snapshot.scheme.space
-        targets = space.to_targets(queries, first)
+        preprocessor = self.snapshot.codec.preprocessor
+        targets = preprocessor.to_targets(queries, first)
         if top:
             best = self._top_rows(targets, top, shortlist, self.probes)
         else:
             best = Ranking.allocate(len(queries), 0)
-        return Hits(space.distances(best.scores, targets), best.labels)
+        return Hits(preprocessor.distances(best.scores, targets), best.labels)
 
     def _top_rows(self, targets: Targets, top: int, shortlist: int, probes: int) -> Ranking:
         """Always `top` rows: a query whose cells hold too few visits more of them."""
         best = self.shortlist(targets, shortlist if self.rescores else top, top, probes)
         if self.rescores:
             best = lowest(best.scores, top, best.labels)
-        cells = self.snapshot.scheme.cell_count
+        cells = self.snapshot.codec.cell_count
         if probes < cells and best.labels[:, -1].min() < 0:
             short = np.flatnonzero(best.labels[:, -1] < 0)
             wider_probes = min(WIDENING * probes, cells)
@@ -201,10 +207,10 @@ class Search:
 
 def _default_probes(snapshot: Snapshot, candidates: int) -> int:
     """The measured number. The fewer rows are allowed, the farther away the nearest of them lie."""
-    scheme = snapshot.scheme
-    if scheme.cells is None or candidates == snapshot.size:
-        return scheme.probes
-    usual_rows = snapshot.size * scheme.probes / len(scheme.cells)
+    codec = snapshot.codec
+    if codec.cells is None or candidates == snapshot.size:
+        return codec.probes
+    usual_rows = snapshot.size * codec.probes / len(codec.cells)
     if candidates <= usual_rows:
-        return len(scheme.cells)
-    return math.ceil(scheme.probes * math.sqrt(snapshot.size / candidates))
+        return len(codec.cells)
+    return math.ceil(codec.probes * math.sqrt(snapshot.size / candidates))

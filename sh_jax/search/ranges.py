@@ -10,8 +10,8 @@ import numpy as np
 from sh_jax import limits
 from sh_jax.kernels.index.queries import Queries
 from sh_jax.search.effort import WIDENING
+from sh_jax.search.preprocessor import Targets, squared_norms
 from sh_jax.search.query import Hits, Search, batches
-from sh_jax.search.space import Targets, squared_norms
 
 _FIRST_LENGTH = 32
 _ROUNDING = 1e-5  # Of an estimated score, as a share of the squared norms that went into it.
@@ -55,12 +55,12 @@ def hits_by_query(search: Search, vectors: np.ndarray, radius: float) -> list[Hi
 
 
 def _around_vectors(search: Search, vectors: np.ndarray, radius: float) -> Iterator[Matches]:
-    scheme = search.snapshot.scheme
+    codec = search.snapshot.codec
     for batch in batches(len(vectors), search.values_per_query(_FIRST_LENGTH)):
-        targets = scheme.space.to_targets(vectors[batch], batch.start)
+        targets = codec.preprocessor.to_targets(vectors[batch], batch.start)
         lists: _Lists = _ByScores(search, radius, targets)
         if search.by_hamming and not search.rescores:
-            codes = np.packbits(scheme.coding.project(targets.points) >= 0, axis=1)
+            codes = np.packbits(codec.coding.project(targets.points) >= 0, axis=1)
             lists = _ByHamming(search, radius, codes, targets.squared_norms)
         yield from _lengthen(search, lists, radius, batch.start, None)
 
@@ -76,7 +76,7 @@ def around_rows(
     lists: _Lists
     for batch in batches(len(rows), search.values_per_query(_FIRST_LENGTH)):
         if search.rescores:
-            targets = snapshot.scheme.space.to_targets(snapshot.vectors_of(rows[batch]))
+            targets = snapshot.codec.preprocessor.to_targets(snapshot.vectors_of(rows[batch]))
             lists = _ByScores(search, radius, targets)
         elif search.by_hamming:
             coded = snapshot.row_set.take(snapshot.slots_of(rows[batch]))
@@ -125,12 +125,12 @@ class _ByScores:
 
     def attempt(self, selection: np.ndarray, length: int) -> _Attempt:
         search = self.search
-        scheme = search.snapshot.scheme
+        codec = search.snapshot.codec
         targets = self.targets.take(selection)
         scores, rows = search.shortlist(targets, length, length // 8 + 1, search.probes)
-        if scheme.refines and not search.rescores and scheme.space.metric != "ip":
+        if codec.refines and not search.rescores and codec.preprocessor.metric != "ip":
             scores = np.where(scores < _ROUNDING * targets.squared_norms[:, None], 0, scores)
-        distances = scheme.space.distances(scores, targets)
+        distances = codec.preprocessor.distances(scores, targets)
         # Rescored distances are only roughly in order, so half a list must come up empty.
         tail = distances[:, length // 2 :] if search.rescores else distances[:, -1:]
         return _Attempt(distances, rows, (tail <= self.radius).any(axis=1) & (rows[:, -1] >= 0))
@@ -149,7 +149,7 @@ class _ByHamming:
         return len(self.codes)
 
     def attempt(self, selection: np.ndarray, length: int) -> _Attempt:
-        space = self.search.snapshot.scheme.space
+        preprocessor = self.search.snapshot.codec.preprocessor
         differing_bits, rows = self.search.scan(Queries(codes=self.codes[selection]), length)
         angles = self.search.angles(differing_bits)
         query_norms = np.sqrt(self.squared_norms[selection, None])
@@ -158,7 +158,9 @@ class _ByHamming:
         scores = (query_norms - row_norms) ** 2 + across
         # No vector at a wider angle, whatever its length, is nearer than this.
         floor = (query_norms[:, 0] * np.sin(np.minimum(angles[:, -1], np.pi / 2))) ** 2
-        return _Attempt(space.distances(scores), rows, space.distances(floor) <= self.radius)
+        return _Attempt(
+            preprocessor.distances(scores), rows, preprocessor.distances(floor) <= self.radius
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -195,15 +197,15 @@ class _ByDecoding:
         apart[apart < _ROUNDING * (targets.squared_norms[:, None] + errors)] = 0
         # Points in different cells are coded independently, however near they are.
         true = np.maximum(apart - 2 * errors, 0)
-        limit = snapshot.scheme.space.score_at(self.radius)
+        limit = snapshot.codec.preprocessor.score_at(self.radius)
         may_match = (true <= limit) & (rows >= 0)
         same_cell = (
             snapshot.row_set.cells_of(snapshot.slots_of(rows)) == self.cells[selection, None]
         )
         related = may_match & same_cell
-        rate = _DECORRELATION[snapshot.scheme.coding.name]
+        rate = _DECORRELATION[snapshot.codec.coding.name]
         true[related] = _undo_errors(apart[related], (errors * related)[related], rate)
-        return _Attempt(snapshot.scheme.space.distances(true), rows, may_match[:, -1])
+        return _Attempt(snapshot.codec.preprocessor.distances(true), rows, may_match[:, -1])
 
 
 def _undo_errors(apart: np.ndarray, errors: np.ndarray, rate: float) -> np.ndarray:

@@ -16,7 +16,7 @@ from sh_jax.errors import InputError
 from sh_jax.hashing import DEFAULT_MATRIX
 from sh_jax.search.coding.coding import CODINGS
 from sh_jax.search.index import Index
-from sh_jax.search.space import check_vectors
+from sh_jax.search.preprocessor import check_vectors
 
 _MOST_HELD_OUT = 1000
 _ROWS_PER_HELD_OUT = 10

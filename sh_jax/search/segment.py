@@ -14,11 +14,11 @@ from sh_jax import limits
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.lone import Originals
 from sh_jax.kernels.index.rows import TiledRows
+from sh_jax.search.codec import Codec
 from sh_jax.search.drift import Moments
 from sh_jax.search.ids import Ids
 from sh_jax.search.kept import KeptVectors, join_kept
-from sh_jax.search.scheme import Scheme
-from sh_jax.search.space import Progress, blocks
+from sh_jax.search.preprocessor import Progress, blocks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,40 +91,40 @@ class Batch(NamedTuple):
     moments: Moments
 
 
-def code_vectors(scheme: Scheme, vectors: np.ndarray, progress: Progress | None = None) -> Batch:
+def code_vectors(codec: Codec, vectors: np.ndarray, progress: Progress | None = None) -> Batch:
     """Codes (count, dim) vectors a block at a time, straight into their slots."""
     cells = None
-    if scheme.cells is not None:
+    if codec.cells is not None:
         cells = np.empty(len(vectors), np.int32)
         for first, block in blocks(vectors):
-            points = scheme.space.to_points("vectors", block, first)
-            cells[first : first + len(block)] = scheme.cells.assign(points.values)
-    coded, order = _allocate(scheme, len(vectors), cells)
-    moments = Moments.of_nothing(scheme.dim)
+            points = codec.preprocessor.preprocess("vectors", block, first)
+            cells[first : first + len(block)] = codec.cells.assign(points.values)
+    coded, order = _allocate(codec, len(vectors), cells)
+    moments = Moments.of_nothing(codec.dim)
     for first, block in blocks(vectors, progress):
         rows = np.arange(first, first + len(block))
-        points = scheme.space.to_points("vectors", block, first)
+        points = codec.preprocessor.preprocess("vectors", block, first)
         coded.put(
-            order.slots_of(rows), scheme.encode(points, None if cells is None else cells[rows])
+            order.slots_of(rows), codec.encode(points, None if cells is None else cells[rows])
         )
         if cells is None:
             moments = moments.plus(Moments.of(points))
     return Batch(coded, Order(order.rows), moments)
 
 
-def join_segments(scheme: Scheme, segments: Sequence[Segment], with_vectors: bool) -> Segment:
+def join_segments(codec: Codec, segments: Sequence[Segment], with_vectors: bool) -> Segment:
     """The live rows of one or more segments, in their order, as one."""
     live_rows = [segment.live_rows() for segment in segments]
     pairs = list(zip(segments, live_rows, strict=True))
     old_slots = [segment.order.slots_of(rows) for segment, rows in pairs]
     cells = None
-    if scheme.cells is not None:
+    if codec.cells is not None:
         cells = np.concatenate(
             [old.coded.cells_of(slots) for old, slots in zip(segments, old_slots, strict=True)]
         )
-    coded, order = _allocate(scheme, sum(map(len, segments)), cells)
+    coded, order = _allocate(codec, sum(map(len, segments)), cells)
 
-    step = limits.chunk_rows(scheme.coding.code_format.code_bytes + 32)
+    step = limits.chunk_rows(codec.coding.code_format.code_bytes + 32)
     first = 0
     for segment, slots in zip(segments, old_slots, strict=True):
         for start in range(0, len(slots), step):
@@ -138,13 +138,13 @@ def join_segments(scheme: Scheme, segments: Sequence[Segment], with_vectors: boo
     return Segment(coded, Order(order.rows), Ids(ids), join_kept(kept, live_rows) if kept else None)
 
 
-def _allocate(scheme: Scheme, count: int, cells: np.ndarray | None) -> tuple[TiledRows, Order]:
+def _allocate(codec: Codec, count: int, cells: np.ndarray | None) -> tuple[TiledRows, Order]:
     """Room for rows in these cells."""
     if cells is None:
         order = Order(None)
         cell_starts = np.array([0, count], np.int64)
     else:
         order = Order(np.argsort(cells, kind="stable").astype(np.int32))
-        cell_starts = np.zeros(scheme.cell_count + 1, np.int64)
-        np.cumsum(np.bincount(cells, minlength=scheme.cell_count), out=cell_starts[1:])
-    return TiledRows.allocate(scheme.coding.code_format, cell_starts, scheme.corrects), order
+        cell_starts = np.zeros(codec.cell_count + 1, np.int64)
+        np.cumsum(np.bincount(cells, minlength=codec.cell_count), out=cell_starts[1:])
+    return TiledRows.allocate(codec.coding.code_format, cell_starts, codec.corrects), order

@@ -15,12 +15,12 @@ from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.lone import LoneIndex
 from sh_jax.kernels.index.rows import RowSet
+from sh_jax.search.codec import Codec, Decoded
 from sh_jax.search.drift import Moments
 from sh_jax.search.ids import INTEGER_IDS, ids_from
 from sh_jax.search.kept import kept_type
-from sh_jax.search.scheme import Decoded, Scheme
+from sh_jax.search.preprocessor import Targets
 from sh_jax.search.segment import Segment, join_segments
-from sh_jax.search.space import Targets
 
 # A segment is joined with the next unless it is this many times as long. So there are few segments,
 # and a row is copied only a few times for each fourfold growth of the index.
@@ -30,7 +30,7 @@ _MOST_REMOVED = 0.25  # The share of a segment's rows that may lie masked.
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Snapshot(Immutable):
-    """A scheme and segments, none of them empty.
+    """A codec and segments, none of them empty.
 
     Attributes:
         kept_dtype: a type that holds every kept vector, or None if vectors are not kept.
@@ -40,7 +40,7 @@ class Snapshot(Immutable):
         mesh: the devices that scans are spread over.
     """
 
-    scheme: Scheme
+    codec: Codec
     segments: tuple[Segment, ...] = ()
     kept_dtype: np.dtype | None = None
     id_dtype: np.dtype = INTEGER_IDS
@@ -64,17 +64,17 @@ class Snapshot(Immutable):
     @lazy
     def lone_index(self) -> LoneIndex:
         """The index as the native kernel for lone queries takes it."""
-        scheme = self.scheme
-        cells = scheme.cells
+        codec = self.codec
+        cells = codec.cells
         return LoneIndex(
-            centring=scheme.space.centring,
-            inner_product=scheme.space.metric == "ip",
-            basis=scheme.coding.basis.native_map(),
-            coordinates=scheme.coding.basis.shape[0],
-            centres=None if cells is None else cells.comparison(scheme.space.metric),
-            handicaps=None if cells is None else cells.handicaps,
-            code_format=scheme.coding.code_format,
-            refines=scheme.refines,
+            centring=codec.preprocessor.centring,
+            inner_product=codec.preprocessor.metric == "ip",
+            basis=codec.coding.basis.native_map(),
+            coordinates=codec.coding.basis.shape[0],
+            centres=None if cells is None else cells.comparison(codec.preprocessor.metric),
+            handicaps=None if cells is None else cells.biases,
+            code_format=codec.coding.code_format,
+            refines=codec.refines,
             originals=[segment.originals() for segment in self.segments],
         )
 
@@ -125,7 +125,7 @@ class Snapshot(Immutable):
 
     def rows_in(self, slots: np.ndarray) -> np.ndarray:
         """The int32 rows in slots of any shape. A slot of -1 gives -1."""
-        if self.scheme.cells is None:
+        if self.codec.cells is None:
             return slots
         if len(self.segments) == 1:
             return np.where(slots < 0, slots, self.segments[0].order.rows_of(slots))
@@ -136,7 +136,7 @@ class Snapshot(Immutable):
 
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
         """Undoes `rows_in`."""
-        if self.scheme.cells is None:
+        if self.codec.cells is None:
             return rows
         slots = rows.copy()
         for number, where, local in self.row_set.shares(rows):
@@ -146,11 +146,11 @@ class Snapshot(Immutable):
     def decode(self, rows: np.ndarray) -> Decoded:
         """What the codes of (count,) rows tell of their points."""
         slots = self.slots_of(rows)
-        return self.scheme.decode(self.row_set.take(slots), self.row_set.cells_of(slots))
+        return self.codec.decode(self.row_set.take(slots), self.row_set.cells_of(slots))
 
     def vectors_of(self, rows: np.ndarray) -> np.ndarray:
         """(count,) rows -> their (count, dim) kept vectors."""
-        vectors = np.empty((len(rows), self.scheme.dim), self.kept_dtype)
+        vectors = np.empty((len(rows), self.codec.dim), self.kept_dtype)
         for number, where, local in self.row_set.shares(rows):
             kept = self.segments[number].kept
             assert kept is not None
@@ -165,18 +165,22 @@ class Snapshot(Immutable):
 
     def true_scores(self, targets: Targets, rows: np.ndarray) -> np.ndarray:
         """The scores of (count, shortlist) rows by their kept vectors; infinite for a row of -1."""
-        space = self.scheme.space
+        preprocessor = self.codec.preprocessor
         if len(self.segments) == 1:
             kept = self.segments[0].kept
             assert kept is not None
-            return space.true_scores(targets, kept.source, kept.locate(rows.astype(np.int64)))
+            return preprocessor.true_scores(
+                targets, kept.source, kept.locate(rows.astype(np.int64))
+            )
         scores = np.full(rows.shape, np.inf, np.float32)
         for number, where, local in self.row_set.shares(rows):
             kept = self.segments[number].kept
             assert kept is not None
             source_rows = np.full(rows.shape, -1)
             source_rows[where] = kept.locate(local)
-            np.minimum(scores, space.true_scores(targets, kept.source, source_rows), out=scores)
+            np.minimum(
+                scores, preprocessor.true_scores(targets, kept.source, source_rows), out=scores
+            )
         return scores
 
     def fresh_ids(self, count: int) -> np.ndarray:
@@ -193,7 +197,7 @@ class Snapshot(Immutable):
         if present.size:
             raise InputError(f"The id {present[:1].tolist()[0]!r} is in the index already.{advice}")
 
-    def plus(self, segment: Segment) -> "Snapshot":
+    def with_segment(self, segment: Segment) -> "Snapshot":
         """With a segment at the end, whose ids are all new."""
         if not len(segment):
             return self
@@ -207,20 +211,20 @@ class Snapshot(Immutable):
             kept_dtype = np.promote_types(kept_dtype, kept_type(segment.kept.source.dtype))
         return dataclasses.replace(
             self,
-            segments=self._tidy([*self.segments, segment]),
+            segments=self._compact([*self.segments, segment]),
             kept_dtype=kept_dtype,
             id_dtype=segment.ids.values.dtype,
             next_id=next_id,
         )
 
-    def minus(self, rows: np.ndarray) -> "Snapshot":
+    def without_rows(self, rows: np.ndarray) -> "Snapshot":
         """Without these distinct live rows."""
         segments = list(self.segments)
         for number, _, local in self.row_set.shares(rows):
             segments[number] = segments[number].without(local)
-        return dataclasses.replace(self, segments=self._tidy(segments))
+        return dataclasses.replace(self, segments=self._compact(segments))
 
-    def _tidy(self, segments: Sequence[Segment]) -> tuple[Segment, ...]:
+    def _compact(self, segments: Sequence[Segment]) -> tuple[Segment, ...]:
         """Drops empty segments, joins short ones, and rewrites those with many removed rows."""
         groups: list[list[Segment]] = []
         for segment in filter(len, segments):
@@ -234,11 +238,11 @@ class Snapshot(Immutable):
         first = group[0]
         if len(group) == 1 and first.removed <= _MOST_REMOVED * len(first.coded):
             return first
-        return join_segments(self.scheme, group, with_vectors=True)
+        return join_segments(self.codec, group, with_vectors=True)
 
     def _row_set(self, masks: list[np.ndarray | None] | list[np.ndarray]) -> RowSet:
         parts = [segment.coded for segment in self.segments]
-        return RowSet(self.scheme.coding.code_format, self.scheme.cell_count, parts, masks)
+        return RowSet(self.codec.coding.code_format, self.codec.cell_count, parts, masks)
 
 
 def _belong_together(earlier: list[Segment], later: list[Segment]) -> bool:

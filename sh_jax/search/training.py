@@ -1,4 +1,4 @@
-"""Fits a scheme to the vectors that an index is built from."""
+"""Fits a codec to the vectors that an index is built from."""
 
 import dataclasses
 import warnings
@@ -16,15 +16,15 @@ from sh_jax.matrices import Matrix
 from sh_jax.search import cells as cell_fitting
 from sh_jax.search import probes as probe_fitting
 from sh_jax.search.cells import Cells
+from sh_jax.search.codec import Codec
 from sh_jax.search.coding import fitting
 from sh_jax.search.coding.coding import CODINGS, Coding
-from sh_jax.search.scheme import Scheme
-from sh_jax.search.space import METRICS, Progress, Space, block_rows
+from sh_jax.search.preprocessor import METRICS, Preprocessor, Progress, block_rows
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """The options of `Index.build` that shape a scheme."""
+    """The options of `Index.build` that shape a codec."""
 
     key: jax.Array
     bits: int | None
@@ -37,8 +37,8 @@ class Recipe:
     options: Mapping[str, object]
 
 
-def fit_scheme(recipe: Recipe, vectors: np.ndarray, progress: Progress | None) -> Scheme:
-    """The scheme for (count, dim) vectors. Bad options are refused before any row is read."""
+def fit_codec(recipe: Recipe, vectors: np.ndarray, progress: Progress | None) -> Codec:
+    """The codec for (count, dim) vectors. Bad options are refused before any row is read."""
     dispatch.check_not_forked()
     if recipe.metric not in METRICS:
         raise unknown("metric", recipe.metric, METRICS)
@@ -52,15 +52,17 @@ def fit_scheme(recipe: Recipe, vectors: np.ndarray, progress: Progress | None) -
     cell_count = _cell_count(recipe.cells, count)
     coding = None if _can_learn(recipe, count, dim) else _untrained_coding(recipe, dim, bits)
 
-    space = Space.fit(vectors, recipe.metric, recipe.center, progress)
+    preprocessor = Preprocessor.fit(vectors, recipe.metric, recipe.center, progress)
     cells = None
     probes = 0
     if cell_count:
-        cells, probes = _fit_cells(space, vectors, cell_count, random)
+        cells, probes = _fit_cells(preprocessor, vectors, cell_count, random)
     if coding is None:
         rows = random.choice(count, min(count, fitting.sample_size(dim)), replace=False)
-        coding = fitting.learned_coding(_residuals(space, cells, vectors, rows), bits, dim, random)
-    return Scheme(space, coding, cells, probes).prepare()
+        coding = fitting.learned_coding(
+            _residuals(preprocessor, cells, vectors, rows), bits, dim, random
+        )
+    return Codec(preprocessor, coding, cells, probes).prepare()
 
 
 def _bits(recipe: Recipe, dim: int) -> int:
@@ -122,7 +124,7 @@ def _untrained_coding(recipe: Recipe, dim: int, bits: int) -> Coding:
 
 
 def _fit_cells(
-    space: Space, vectors: np.ndarray, count: int, random: np.random.Generator
+    preprocessor: Preprocessor, vectors: np.ndarray, count: int, random: np.random.Generator
 ) -> probe_fitting.Probing:
     """The cells, and how many of them a query should visit."""
     held_out = probe_fitting.held_out_count(len(vectors))
@@ -131,19 +133,19 @@ def _fit_cells(
     sample = np.empty((len(rows) - held_out, vectors.shape[1]), np.float32)
     places = np.argsort(rows[held_out:])  # Read in rising order, kept in the order of the draw.
     start = 0
-    for points in _residuals(space, None, vectors, rows[held_out:]):
+    for points in _residuals(preprocessor, None, vectors, rows[held_out:]):
         sample[places[start : start + len(points)]] = points
         start += len(points)
     clustering = cell_fitting.fit_cells(sample, count, random)
-    return probe_fitting.measure_probing(space, clustering, vectors, rows[:held_out])
+    return probe_fitting.measure_probing(preprocessor, clustering, vectors, rows[:held_out])
 
 
 def _residuals(
-    space: Space, cells: Cells | None, vectors: np.ndarray, rows: np.ndarray
+    preprocessor: Preprocessor, cells: Cells | None, vectors: np.ndarray, rows: np.ndarray
 ) -> Iterator[np.ndarray]:
     """The residuals of some rows, a block at a time, in the order in which a file holds them."""
     rows = np.sort(rows)
     step = block_rows(vectors.shape[1])
     for start in range(0, len(rows), step):
-        points = space.to_points("vectors", vectors[rows[start : start + step]]).values
-        yield points if cells is None else points - cells.centres[cells.assign(points)]
+        points = preprocessor.preprocess("vectors", vectors[rows[start : start + step]]).values
+        yield points if cells is None else points - cells.centroids[cells.assign(points)]

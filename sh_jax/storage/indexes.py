@@ -9,22 +9,22 @@ import numpy as np
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
 from sh_jax.kernels.index.rows import BFLOAT16, TILE_ROWS, CodedRows, TiledRows, tile_count
+from sh_jax.search.codec import Codec
 from sh_jax.search.drift import Moments
 from sh_jax.search.ids import Ids, check_distinct, ids_from
 from sh_jax.search.index import Index, snapshot_of
 from sh_jax.search.kept import KeptVectors
-from sh_jax.search.scheme import Scheme
 from sh_jax.search.segment import Order, Segment, code_vectors, join_segments
 from sh_jax.search.snapshot import Snapshot
+from sh_jax.storage.codecs import Arrays, checked_array, describe_codec, restore_codec
 from sh_jax.storage.container import Stream
 from sh_jax.storage.hashers import Fields
-from sh_jax.storage.schemes import Arrays, checked_array, describe_scheme, restore_scheme
 
 
 def describe_index(index: Index) -> tuple[Fields, Fields]:
     """The fields and the arrays. All rows become one segment."""
     snapshot = snapshot_of(index)
-    fields, arrays = describe_scheme(snapshot.scheme)
+    fields, arrays = describe_codec(snapshot.codec)
     fields |= {"kind": "index", "next_id": snapshot.next_id, "metadata": _as_json(index.metadata)}
     segment = _as_one_segment(snapshot)
     coded = segment.coded
@@ -42,43 +42,43 @@ def describe_index(index: Index) -> tuple[Fields, Fields]:
         fields["seen"] = {"rows": moments.rows, "squared_norms": moments.squared_norms}
         arrays["seen_total"] = moments.total
     if snapshot.kept_dtype is not None:
-        shape = (snapshot.size, snapshot.scheme.dim)
+        shape = (snapshot.size, snapshot.codec.dim)
         arrays["vectors"] = Stream(snapshot.kept_dtype, shape, snapshot.live_vectors())
     return fields, arrays
 
 
 def restore_index(fields: Fields, arrays: Arrays) -> Index:
     """What `describe_index` was given, from a file of any version."""
-    scheme = restore_scheme(fields, arrays)
+    codec = restore_codec(fields, arrays)
     if "codes" in arrays:
-        coded = _tile_version_1(scheme, arrays)
-        moments = _moments_of_version_1(scheme, coded)
+        coded = _tile_version_1(codec, arrays)
+        moments = _moments_of_version_1(codec, coded)
         column_order = list(fields.get("column_order") or ())
         metadata = {"column_order": column_order} if column_order else {}
     else:
-        coded = _restore_coded(scheme, arrays)
-        moments = _restore_moments(scheme, fields, arrays)
+        coded = _restore_coded(codec, arrays)
+        moments = _restore_moments(codec, fields, arrays)
         metadata = fields["metadata"]
     if not isinstance(metadata, dict):
         raise InputError(f"the metadata is {metadata!r}.")
     count = len(coded)
     vectors = arrays.get("vectors")
     if vectors is not None:
-        checks.check_layout("vectors", vectors, (count, scheme.dim), vectors.dtype)
+        checks.check_layout("vectors", vectors, (count, codec.dim), vectors.dtype)
     segment = Segment(
         coded,
-        _restore_order(scheme, arrays, count),
+        _restore_order(codec, arrays, count),
         Ids(_restore_ids(fields, arrays, count)),
         None if vectors is None else KeptVectors(vectors),
     )
     empty = Snapshot(
-        scheme,
+        codec,
         kept_dtype=None if vectors is None else vectors.dtype,
         id_dtype=segment.ids.values.dtype,
         next_id=checks.as_int("next_id", fields["next_id"], 0, 2**63),
         moments=moments,
     )
-    index = Index(empty.plus(segment))
+    index = Index(empty.with_segment(segment))
     index.metadata = metadata
     return index
 
@@ -96,29 +96,27 @@ def _as_one_segment(snapshot: Snapshot) -> Segment:
     """The live rows, without their kept vectors."""
     segments = snapshot.segments
     if not segments:
-        batch = code_vectors(snapshot.scheme, np.zeros((0, snapshot.scheme.dim), np.float32))
+        batch = code_vectors(snapshot.codec, np.zeros((0, snapshot.codec.dim), np.float32))
         return Segment(batch.coded, batch.order, Ids(np.zeros(0, snapshot.id_dtype)), None)
     if len(segments) == 1 and not segments[0].removed:
         return segments[0]
-    return join_segments(snapshot.scheme, segments, with_vectors=False)
+    return join_segments(snapshot.codec, segments, with_vectors=False)
 
 
-def _restore_coded(scheme: Scheme, arrays: Arrays) -> TiledRows:
-    code_format = scheme.coding.code_format
+def _restore_coded(codec: Codec, arrays: Arrays) -> TiledRows:
+    code_format = codec.coding.code_format
     count = len(arrays["offsets"])
     tiles_shape = (tile_count(count), code_format.leading_bytes, TILE_ROWS)
     trailing_shape = (count, code_format.code_bytes - code_format.leading_bytes)
     corrections = None
-    if scheme.corrects:
+    if codec.corrects:
         scales = _bfloat16_column(arrays, "scales", count)
         corrections = _bfloat16_column(arrays, "corrections", count)
     else:
         scales = checked_array(arrays, "scales", (count,), np.float32)
     cell_starts = np.array([0, count], np.int64)
-    if scheme.cells is not None:
-        cell_starts = checked_array(
-            arrays, "cell_starts", (scheme.cell_count + 1,), np.int64
-        ).copy()
+    if codec.cells is not None:
+        cell_starts = checked_array(arrays, "cell_starts", (codec.cell_count + 1,), np.int64).copy()
         falls = (cell_starts[1:] < cell_starts[:-1]).any()
         if cell_starts[0] != 0 or cell_starts[-1] != count or falls:
             raise InputError("the cells do not cover the rows.")
@@ -138,11 +136,11 @@ def _bfloat16_column(arrays: Arrays, name: str, count: int) -> np.ndarray:
     return column
 
 
-def _tile_version_1(scheme: Scheme, arrays: Arrays) -> TiledRows:
+def _tile_version_1(codec: Codec, arrays: Arrays) -> TiledRows:
     """Version 1 holds sign codes one after the other, so they are laid out anew in memory."""
-    if scheme.refines:
+    if codec.refines:
         raise InputError("only plain sign codes are stored row by row.")
-    code_format = scheme.coding.code_format
+    code_format = codec.coding.code_format
     count = len(arrays["codes"])
     codes = checked_array(arrays, "codes", (count, code_format.code_bytes), np.uint8)
     offsets, scales = checked_array(arrays, "factors", (count, 2), np.float32).T
@@ -151,28 +149,28 @@ def _tile_version_1(scheme: Scheme, arrays: Arrays) -> TiledRows:
     return coded
 
 
-def _moments_of_version_1(scheme: Scheme, coded: TiledRows) -> Moments | None:
+def _moments_of_version_1(codec: Codec, coded: TiledRows) -> Moments | None:
     """Version 1 kept no sums, so its rows are taken to lie around the centre."""
-    if not scheme.space.centre.any():
+    if not codec.preprocessor.centre.any():
         return None
-    return Moments(len(coded), np.zeros(scheme.dim), float(coded.offsets.sum(dtype=np.float64)))
+    return Moments(len(coded), np.zeros(codec.dim), float(coded.offsets.sum(dtype=np.float64)))
 
 
-def _restore_moments(scheme: Scheme, fields: Fields, arrays: Arrays) -> Moments | None:
+def _restore_moments(codec: Codec, fields: Fields, arrays: Arrays) -> Moments | None:
     seen = fields.get("seen")
     if seen is None:
         return None
     return Moments(
         rows=checks.as_int("the rows seen", seen["rows"], 0, 2**63),
-        total=checked_array(arrays, "seen_total", (scheme.dim,), np.float64).copy(),
+        total=checked_array(arrays, "seen_total", (codec.dim,), np.float64).copy(),
         squared_norms=checks.as_real(
             "their norms", seen["squared_norms"], 0, math.inf, closed=True
         ),
     )
 
 
-def _restore_order(scheme: Scheme, arrays: Arrays, count: int) -> Order:
-    if scheme.cells is None:
+def _restore_order(codec: Codec, arrays: Arrays, count: int) -> Order:
+    if codec.cells is None:
         return Order(None)
     rows = checked_array(arrays, "rows", (count,), np.int32)
     if not np.array_equal(np.sort(rows), np.arange(count)):

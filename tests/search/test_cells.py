@@ -24,10 +24,10 @@ def test_a_query_sees_exactly_the_rows_of_its_cells(body, key):
     x = embeddings(900)
     index = sh.Index.build(key, x[:800], cells=16, metric="l2")
     index.add(x[800:])
-    scheme = snapshot_of(index).scheme
-    centres = scheme.cells.centres + scheme.space.centre
+    codec = snapshot_of(index).codec
+    centres = codec.cells.centroids + codec.preprocessor.centre
     homes = true_distances(x, centres, "l2").argmin(axis=1)
-    handicaps = 0 if scheme.cells.handicaps is None else scheme.cells.handicaps
+    handicaps = 0 if codec.cells.biases is None else codec.cells.biases
     visited = np.argsort(true_distances(x[:5], centres, "l2") ** 2 + handicaps, axis=1)[:, :3]
     found = index.search_within(x[:5], distance=np.inf, probes=3)
     for hits, cells in zip(found, visited, strict=True):

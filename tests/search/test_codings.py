@@ -71,14 +71,14 @@ def test_a_search_is_the_estimator_in_plain_numpy(body, key, coding, bits, cells
     """From the stored codes and the true vectors: r' is the decoded code with <r', r> = |r|²."""
     x, queries = embeddings(500), embeddings(6, seed=1)
     index = sh.Index.build(key, x, bits, coding=coding, cells=cells, metric=metric)
-    scheme = snapshot_of(index).scheme
+    codec = snapshot_of(index).codec
     if metric == "cosine":
         x, queries = (v / np.linalg.norm(v, axis=1, keepdims=True) for v in (x, queries))
     mean = x.mean(axis=0, dtype=np.float64)
-    centres = scheme.cells.centres + mean if cells else mean[None]
+    centres = codec.cells.centroids + mean if cells else mean[None]
     own = centres[true_distances(x, centres, "l2").argmin(axis=1)]
-    basis = scheme.coding.basis.directions if coding == "learned" else index.hasher.dense()
-    decoded = scheme.coding.code_format.decode(index.codes) @ np.asarray(basis, np.float64)
+    basis = codec.coding.basis.directions if coding == "learned" else index.hasher.dense()
+    decoded = codec.coding.code_format.decode(index.codes) @ np.asarray(basis, np.float64)
     norms = np.square(x - own).sum(axis=1)
     decoded *= (norms / (decoded * (x - own)).sum(axis=1))[:, None]
     if metric == "ip":
@@ -91,7 +91,7 @@ def test_a_search_is_the_estimator_in_plain_numpy(body, key, coding, bits, cells
         wanted = wanted / 2 if metric == "cosine" else np.sqrt(wanted)
     distances, ids = index.search(queries, 8, probes=99)
     # Plain signs are scored by 8-bit weights, and a scale beside a correction has 8 bits.
-    tolerance = 0.002 if scheme.refines else 0.04
+    tolerance = 0.002 if codec.refines else 0.04
     tolerance *= np.abs(wanted).max()
     np.testing.assert_allclose(distances, np.take_along_axis(wanted, ids, 1), atol=tolerance)
     np.testing.assert_allclose(distances, np.sort(wanted, axis=1)[:, :8], atol=tolerance)

@@ -93,5 +93,5 @@ def test_a_narrow_matrix_gives_a_lone_row_the_same_product():
 @pytest.mark.parametrize(("spread", "is_rounded"), [(1, True), (1e-3, False)])
 def test_centres_are_rounded_only_where_cells_are_wide(key, spread, is_rounded):
     x = np.repeat(gaussian(8, 32), 100, axis=0) + spread * gaussian(800, 32, seed=1)
-    centres = snapshot_of(sh.Index.build(key, x, cells=40, metric="l2")).scheme.cells.centres
+    centres = snapshot_of(sh.Index.build(key, x, cells=40, metric="l2")).codec.cells.centroids
     assert np.array_equal(centres.astype(BFLOAT16).astype(np.float32), centres) == is_rounded

@@ -64,7 +64,7 @@ class Rotation(Immutable):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LearnedBasis(Immutable):
+class PCABasis(Immutable):
     """Orthonormal directions that were fitted to the data."""
 
     directions: np.ndarray  # (coordinates, dim) float32
@@ -92,7 +92,7 @@ class LearnedBasis(Immutable):
 
     def same_as(self, other: "Basis") -> bool:
         """Whether both are the same map."""
-        return isinstance(other, LearnedBasis) and np.array_equal(self.directions, other.directions)
+        return isinstance(other, PCABasis) and np.array_equal(self.directions, other.directions)
 
     @lazy
     def _forward(self) -> DenseMap:
@@ -103,7 +103,7 @@ class LearnedBasis(Immutable):
         return DenseMap(self.directions.T)
 
 
-Basis = Rotation | LearnedBasis
+Basis = Rotation | PCABasis
 
 
 @dispatch.compiled()

@@ -9,9 +9,9 @@ from sh_jax.hashing import Hasher
 from sh_jax.kernels.index.lazy import Immutable
 from sh_jax.kernels.index.planes import CodeFormat
 from sh_jax.kernels.index.trellis import Encoded
-from sh_jax.search.coding.bases import Basis, LearnedBasis, Rotation
+from sh_jax.search.coding.bases import Basis, PCABasis, Rotation
 from sh_jax.search.coding.quantisers import Quantiser, SignQuantiser, TrellisQuantiser
-from sh_jax.search.space import squared_norms
+from sh_jax.search.preprocessor import squared_norms
 
 CODINGS = ("sign", "trellis", "learned")
 
@@ -35,7 +35,7 @@ class Coding(Immutable):
     @property
     def name(self) -> str:
         """One of `CODINGS`."""
-        if isinstance(self.basis, LearnedBasis):
+        if isinstance(self.basis, PCABasis):
             return "learned"
         return "sign" if isinstance(self.quantiser, SignQuantiser) else "trellis"
 
@@ -62,7 +62,7 @@ class Coding(Immutable):
         """Codes (count, dim) residuals with these squared norms. Anchors are coordinates."""
         coordinates = self.basis.project(residuals)
         encoded = self.quantiser.encode(coordinates, anchors)
-        if isinstance(self.basis, LearnedBasis) and isinstance(self.quantiser, TrellisQuantiser):
+        if isinstance(self.basis, PCABasis) and isinstance(self.quantiser, TrellisQuantiser):
             # A scale makes up for the directions that were dropped. A stray vector that lies mostly
             # in those would get a huge one, and turn up near every query.
             usual_norms = squared_norms(coordinates) / np.float32(self.quantiser.energy)

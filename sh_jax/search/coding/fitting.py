@@ -6,10 +6,10 @@ import numpy as np
 
 from sh_jax.hashing import Hasher
 from sh_jax.search.coding import design
-from sh_jax.search.coding.bases import LearnedBasis, Rotation
+from sh_jax.search.coding.bases import PCABasis, Rotation
 from sh_jax.search.coding.coding import Coding
 from sh_jax.search.coding.quantisers import SignQuantiser
-from sh_jax.search.space import squared_norms
+from sh_jax.search.preprocessor import squared_norms
 
 MOST_LEARNED_DIM = 4096  # A dense basis takes dim² values, and dim³ steps to find.
 LEAST_ROWS_PER_DIM = 2  # With fewer, the variances that a sample shows are mostly chance.
@@ -55,7 +55,7 @@ def learned_coding(
         directions[band] = rotation @ directions[band]
         variances[band] = variances[band].mean()
     kept = depths > 0
-    basis = LearnedBasis(np.ascontiguousarray(directions[kept], np.float32))
+    basis = PCABasis(np.ascontiguousarray(directions[kept], np.float32))
     return Coding(basis, design.design_quantiser(bits, depths[kept], variances[kept], dim))
 
 

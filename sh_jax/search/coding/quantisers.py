@@ -7,7 +7,7 @@ import numpy as np
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.planes import CodeFormat, Planes
 from sh_jax.kernels.index.trellis import Encoded, Trellis
-from sh_jax.search.space import squared_norms
+from sh_jax.search.preprocessor import squared_norms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

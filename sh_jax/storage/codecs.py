@@ -1,4 +1,4 @@
-"""An index's space, coding and cells as JSON fields and named arrays, and back again.
+"""An index's preprocessor, coding and cells as JSON fields and named arrays, and back again.
 
 The native kernels trust these arrays, so everything that they use as an index is checked here.
 """
@@ -12,12 +12,12 @@ from sh_jax import checks, limits
 from sh_jax.errors import InputError, unknown
 from sh_jax.kernels.index.trellis import Trellis
 from sh_jax.search.cells import Cells
-from sh_jax.search.coding.bases import Basis, LearnedBasis, Rotation
+from sh_jax.search.codec import Codec
+from sh_jax.search.coding.bases import Basis, PCABasis, Rotation
 from sh_jax.search.coding.coding import CODINGS, Coding
 from sh_jax.search.coding.design import MOST_DEPTH
 from sh_jax.search.coding.quantisers import SignQuantiser, TrellisQuantiser
-from sh_jax.search.scheme import Scheme
-from sh_jax.search.space import METRICS, Space
+from sh_jax.search.preprocessor import METRICS, Preprocessor
 from sh_jax.storage.hashers import Fields, describe_hasher, restore_hasher
 
 Arrays = Mapping[str, np.ndarray]
@@ -43,19 +43,19 @@ def _factors(arrays: Arrays, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return array.copy()
 
 
-def describe_scheme(scheme: Scheme) -> tuple[Fields, Fields]:
+def describe_codec(codec: Codec) -> tuple[Fields, Fields]:
     """The fields and the arrays."""
-    basis = scheme.coding.basis
+    basis = codec.coding.basis
     fields: Fields
     arrays: Fields
     if isinstance(basis, Rotation):
         fields, arrays = describe_hasher(basis.hasher)
     else:
-        fields, arrays = {"dim": scheme.dim}, {"directions": basis.directions}
-    fields |= {"metric": scheme.space.metric, "unit": scheme.space.unit}
-    fields |= {"coding": scheme.coding.name, "bits": scheme.coding.bits}
-    arrays["centre"] = scheme.space.centre
-    quantiser = scheme.coding.quantiser
+        fields, arrays = {"dim": codec.dim}, {"directions": basis.directions}
+    fields |= {"metric": codec.preprocessor.metric, "unit": codec.preprocessor.unit}
+    fields |= {"coding": codec.coding.name, "bits": codec.coding.bits}
+    arrays["centre"] = codec.preprocessor.centre
+    quantiser = codec.coding.quantiser
     if isinstance(quantiser, TrellisQuantiser):
         trellis = quantiser.trellis
         fields["energy"] = quantiser.energy
@@ -66,34 +66,34 @@ def describe_scheme(scheme: Scheme) -> tuple[Fields, Fields]:
             "plane_places": trellis.plane_places.astype(np.uint8),
             "leading_weights": trellis.leading_weights,
         }
-    if scheme.cells is not None:
-        fields["probes"] = scheme.probes
-        arrays["cell_centres"] = scheme.cells.centres
-        if scheme.cells.handicaps is not None:
-            arrays["cell_handicaps"] = scheme.cells.handicaps
+    if codec.cells is not None:
+        fields["probes"] = codec.probes
+        arrays["cell_centres"] = codec.cells.centroids
+        if codec.cells.biases is not None:
+            arrays["cell_handicaps"] = codec.cells.biases
     return fields, arrays
 
 
-def restore_scheme(fields: Fields, arrays: Arrays) -> Scheme:
-    """What `describe_scheme` was given. Version 1 names no coding: it has only signs."""
+def restore_codec(fields: Fields, arrays: Arrays) -> Codec:
+    """What `describe_codec` was given. Version 1 names no coding: it has only signs."""
     dim = checks.as_int("dim", fields["dim"], high=limits.DIMENSION)
     if fields["metric"] not in METRICS:
         raise unknown("metric", fields["metric"], METRICS)
-    space = Space(
+    preprocessor = Preprocessor(
         fields["metric"],
         checked_array(arrays, "centre", (dim,), np.float64).copy(),
         checks.as_real("unit", fields["unit"], 0, math.inf),
     )
     coding = _restore_coding(fields, arrays, dim)
     if not any(name in arrays for name in _CELL_ARRAYS):
-        return Scheme(space, coding).prepare()
+        return Codec(preprocessor, coding).prepare()
     count = checks.as_int("the number of cells", len(arrays["cell_centres"]))
     centres = _factors(arrays, "cell_centres", (count, dim))
     handicaps = None
     if "cell_handicaps" in arrays:
         handicaps = checked_array(arrays, "cell_handicaps", (count,), np.float32).copy()
     probes = checks.as_int("probes", fields["probes"], high=count)
-    return Scheme(space, coding, Cells(centres, handicaps), probes).prepare()
+    return Codec(preprocessor, coding, Cells(centres, handicaps), probes).prepare()
 
 
 def _restore_coding(fields: Fields, arrays: Arrays, dim: int) -> Coding:
@@ -103,7 +103,7 @@ def _restore_coding(fields: Fields, arrays: Arrays, dim: int) -> Coding:
     basis: Basis
     if name == "learned":
         shape = (checks.as_int("the number of directions", len(arrays["directions"])), dim)
-        basis = LearnedBasis(_factors(arrays, "directions", shape))
+        basis = PCABasis(_factors(arrays, "directions", shape))
     else:
         basis = Rotation(restore_hasher(fields, dict(arrays)))
     coordinates = basis.shape[0]

@@ -22,7 +22,7 @@ from sh_jax.kernels.index.queries import Queries
 from sh_jax.kernels.index.rows import BFLOAT16, CodedRows
 from sh_jax.search.cells import Cells
 from sh_jax.search.coding.coding import Coding
-from sh_jax.search.space import Space, Targets, squared_norms
+from sh_jax.search.preprocessor import Preprocessor, Targets, squared_norms
 
 
 class Decoded(NamedTuple):
@@ -34,10 +34,10 @@ class Decoded(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Scheme(Immutable):
+class Codec(Immutable):
     """A space, a coding, and perhaps cells with the number that a query visits by default."""
 
-    space: Space
+    preprocessor: Preprocessor
     coding: Coding
     cells: Cells | None = None
     probes: int = 0
@@ -45,7 +45,7 @@ class Scheme(Immutable):
     @property
     def dim(self) -> int:
         """The length of a vector."""
-        return len(self.space.centre)
+        return len(self.preprocessor.centre)
 
     @property
     def cell_count(self) -> int:
@@ -59,7 +59,7 @@ class Scheme(Immutable):
             return f"the bits of {self.coding.name} codes are not signs"
         if self.cells is not None:
             return "each code is relative to the centre of its own cell"
-        if self.space.metric == "ip":
+        if self.preprocessor.metric == "ip":
             return "it tells angles, not inner products"
         return None
 
@@ -72,27 +72,27 @@ class Scheme(Immutable):
     def corrects(self) -> bool:
         """Whether a scan needs other offsets than refining, as its r' and so its <c, r'> differ."""
         has_more_planes = len(self.coding.code_format.whole) > len(self.coding.code_format.leading)
-        return has_more_planes and self.cells is not None and self.space.metric != "ip"
+        return has_more_planes and self.cells is not None and self.preprocessor.metric != "ip"
 
-    def prepare(self) -> "Scheme":
+    def prepare(self) -> "Codec":
         """Does what a search would do at first use, so that forked workers find it done."""
         self.coding.basis.prepare()
         if self.cells is not None:
-            self.cells.prepare(self.space.metric)
+            self.cells.prepare(self.preprocessor.metric)
         return self
 
     def encode(self, points: Points, cells: np.ndarray | None) -> CodedRows:
         """The codes and factors of points in these cells."""
         residuals, norms = points
         if self.cells is not None:
-            residuals = residuals - self.cells.centres[cells]
+            residuals = residuals - self.cells.centroids[cells]
             norms = squared_norms(residuals)
-        inner_product = self.space.metric == "ip"
+        inner_product = self.preprocessor.metric == "ip"
         anchors = None if cells is None or inner_product else self._centre_coordinates[cells]
         encoded, half_scales = self.coding.encode(residuals, norms, anchors)
         scales = 2 * half_scales
         if inner_product:
-            offsets = -np.einsum("ij,j->i", residuals, self.space.axis)
+            offsets = -np.einsum("ij,j->i", residuals, self.preprocessor.axis)
             return CodedRows(encoded.codes, offsets, scales, None)
         if encoded.anchor_dots is None or encoded.leading_anchor_dots is None:
             return CodedRows(encoded.codes, norms, scales, None)
@@ -108,20 +108,20 @@ class Scheme(Immutable):
     def decode(self, rows: CodedRows, cells: np.ndarray) -> Decoded:
         """Undoes `encode` as far as it can."""
         residuals = self.coding.decode(rows.codes, rows.scales / 2)
-        centres = np.zeros_like(residuals) if self.cells is None else self.cells.centres[cells]
-        if self.space.metric == "ip":
-            along_axis = np.einsum("ij,j->i", residuals, self.space.axis)
-            residuals -= (rows.offsets + along_axis)[:, None] * self.space.axis
+        centres = np.zeros_like(residuals) if self.cells is None else self.cells.centroids[cells]
+        if self.preprocessor.metric == "ip":
+            along_axis = np.einsum("ij,j->i", residuals, self.preprocessor.axis)
+            residuals -= (rows.offsets + along_axis)[:, None] * self.preprocessor.axis
             return Decoded(centres, residuals, None)
         norms = rows.offsets - 2 * np.einsum("ij,ij->i", centres, residuals)
         return Decoded(centres, residuals, np.maximum(norms, 0))
 
     def project(self, targets: Targets) -> Queries:
         """Targets as queries that have no cells yet."""
-        if self.space.metric != "ip":
+        if self.preprocessor.metric != "ip":
             return Queries(self.coding.project(targets.points))
-        along_axis = np.einsum("ij,j->i", targets.points, self.space.axis)
-        rest = targets.points - along_axis[:, None] * self.space.axis
+        along_axis = np.einsum("ij,j->i", targets.points, self.preprocessor.axis)
+        rest = targets.points - along_axis[:, None] * self.preprocessor.axis
         return Queries(self.coding.project(rest / 2), offset_weights=along_axis)
 
     def to_queries(self, targets: Targets, probes: int) -> Queries:
@@ -129,19 +129,19 @@ class Scheme(Immutable):
         queries = self.project(targets)
         if self.cells is None:
             return queries
-        chosen = self.cells.choose(targets.points, self.space.metric, probes)
+        chosen = self.cells.choose(targets.points, self.preprocessor.metric, probes)
         return queries._replace(cells=chosen.labels, biases=chosen.scores)
 
-    def difference(self, other: "Scheme") -> str | None:
+    def difference(self, other: "Codec") -> str | None:
         """The first part in which the two differ, by name, or None if their rows can be mixed."""
-        own_centres = None if self.cells is None else self.cells.centres
-        other_centres = None if other.cells is None else other.cells.centres
+        own_centres = None if self.cells is None else self.cells.centroids
+        other_centres = None if other.cells is None else other.cells.centroids
         agreements = {
             "dimension": self.dim == other.dim,
-            "metric": self.space.metric == other.space.metric,
+            "metric": self.preprocessor.metric == other.preprocessor.metric,
             "bits": self.coding.bits == other.coding.bits,
             "coding": self.coding.name == other.coding.name,
-            "centre": self.space.same_as(other.space),
+            "centre": self.preprocessor.same_as(other.preprocessor),
             "hasher or basis": self.coding.same_as(other.coding),
             "cells": np.array_equal(own_centres, other_centres),  # type: ignore[arg-type]
         }
@@ -150,4 +150,4 @@ class Scheme(Immutable):
     @lazy
     def _centre_coordinates(self) -> np.ndarray:
         assert self.cells is not None
-        return self.coding.project(self.cells.centres)
+        return self.coding.project(self.cells.centroids)

@@ -76,7 +76,7 @@ class Targets(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Space(Immutable):
+class Preprocessor(Immutable):
     """A metric, a (dim,) float64 centre and a unit of length."""
 
     metric: str
@@ -86,7 +86,7 @@ class Space(Immutable):
     @classmethod
     def fit(
         cls, vectors: np.ndarray, metric: str, center: bool, progress: Progress | None
-    ) -> "Space":
+    ) -> "Preprocessor":
         """The space around (rows, dim) vectors."""
         mean = np.zeros(vectors.shape[1])
         largest = 0.0
@@ -110,12 +110,12 @@ class Space(Immutable):
             _warn_of_outliers(vectors, mean, unit)
         return cls(metric, mean if center else np.zeros_like(mean), unit)
 
-    def same_as(self, other: "Space") -> bool:
+    def same_as(self, other: "Preprocessor") -> bool:
         """Whether both give every vector the same point."""
         same_settings = (self.metric, self.unit) == (other.metric, other.unit)
         return same_settings and np.array_equal(self.centre, other.centre)
 
-    def to_points(self, name: str, block: np.ndarray, first_row: int = 0) -> Points:
+    def preprocess(self, name: str, block: np.ndarray, first_row: int = 0) -> Points:
         """The points of (rows, dim) vectors. An error counts rows from `first_row`."""
         x = block if block.dtype == np.float16 and block.flags.c_contiguous else _floats(block)
         points = self.centring.points(x) if self.unit == 1 else None
@@ -124,7 +124,7 @@ class Space(Immutable):
     def to_targets(self, block: np.ndarray, first_row: int = 0) -> Targets:
         """(rows, dim) queries, ready to be compared with points."""
         if self.metric != "ip":
-            return Targets(*self.to_points("queries", block, first_row))
+            return Targets(*self.preprocess("queries", block, first_row))
         x = block.astype(np.float64)
         checks.check_finite("queries", x, first_row)
         exponents = np.frexp(np.abs(x).max(axis=1))[1]
@@ -138,7 +138,7 @@ class Space(Immutable):
         )
 
     def to_vectors(self, points: np.ndarray) -> np.ndarray:
-        """Undoes `to_points`, but for the length of a vector under the cosine metric."""
+        """Undoes `preprocess`, but for the length of a vector under the cosine metric."""
         vectors = points * np.float64(self.unit) + self.centre
         if self.metric == "cosine":
             lengths = np.sqrt(squared_norms(vectors))[:, None]
@@ -157,7 +157,7 @@ class Space(Immutable):
         step = block_rows(vectors.shape[1])
         for start in range(0, len(filled), step):
             query, place = filled[start : start + step].T
-            points = self.to_points("kept vectors", vectors[rows[query, place]]).values
+            points = self.preprocess("kept vectors", vectors[rows[query, place]]).values
             if inner_product:
                 scores[query, place] = -np.einsum("ij,ij->i", points, targets.points[query])
             else:
