@@ -1,0 +1,136 @@
+"""The types that a field can have, and the type that holds two others."""
+
+import datetime
+import decimal
+import numbers
+import reprlib
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sh_jax.errors import InputError, InputTypeError
+
+Types = Mapping[str, str]  # Each field's name and type.
+
+UNKNOWN = "unknown"  # Every value so far was missing.
+INTEGER = "integer"
+LARGE_INTEGER = "large integer"  # Some are beyond 2**53, where floats would round them.
+FLOAT = "float"
+BOOLEAN = "boolean"
+TEXT = "text"
+TIMESTAMP = "timestamp"
+UTC_TIMESTAMP = "UTC timestamp"
+TEXT_LIST = "list of text"
+
+ARROW_TYPES = {
+    UNKNOWN: pa.null(),
+    INTEGER: pa.int64(),
+    LARGE_INTEGER: pa.int64(),
+    FLOAT: pa.float64(),
+    BOOLEAN: pa.bool_(),
+    TEXT: pa.large_string(),
+    TIMESTAMP: pa.timestamp("us"),
+    UTC_TIMESTAMP: pa.timestamp("us", "UTC"),
+    TEXT_LIST: pa.large_list(pa.large_string()),
+}
+CHOICES = "integers, floats, booleans, text, timestamps or lists of text"
+LARGEST_EXACT = 2**53
+
+_WIDER = {(INTEGER, LARGE_INTEGER), (INTEGER, FLOAT), (TIMESTAMP, UTC_TIMESTAMP)}
+_EPOCH = datetime.datetime(1970, 1, 1)
+_MICROSECOND = datetime.timedelta(microseconds=1)
+
+
+def joined_types(types: Types, others: Types) -> dict[str, str]:
+    """The fields of both, each with a type that holds its values in both."""
+    joined = dict(types)
+    for name, other in others.items():
+        joined[name] = joined_type(name, joined.get(name, UNKNOWN), other)
+    return joined
+
+
+def joined_type(name: str, first: str, second: str) -> str:
+    """The type that holds a field's values of both these types."""
+    if first in (second, UNKNOWN) or (first, second) in _WIDER:
+        return second
+    if second == UNKNOWN or (second, first) in _WIDER:
+        return first
+    if {first, second} == {LARGE_INTEGER, FLOAT}:
+        raise InputTypeError(
+            f"The field {name!r} would hold both floats and integers beyond 2**53, which floats "
+            "would round. Give all its values as integers, or all as floats."
+        )
+    raise InputTypeError(
+        f"The field {name!r} has {first} values, so it cannot take {second} values too. "
+        "Convert them, or use another field."
+    )
+
+
+def type_of_value(value: object) -> str | None:
+    """The type of the field that holds such Python values, or None if none does."""
+    for classes, type_ in (
+        (np.timedelta64, None),  # NumPy counts it among the integers.
+        ((bool, np.bool_), BOOLEAN),
+        (numbers.Integral, INTEGER),
+        ((numbers.Real, decimal.Decimal), FLOAT),
+        (str, TEXT),
+        ((datetime.date, np.datetime64), TIMESTAMP),
+        ((list, tuple, np.ndarray), TEXT_LIST),
+    ):
+        if isinstance(value, classes):
+            return type_
+    return None
+
+
+def type_of_column(name: str, column: pa.Array) -> str:
+    """The type of a column in its stored form. Values that no field may hold are refused."""
+    type_ = next(type_ for type_, stored in ARROW_TYPES.items() if stored == column.type)
+    if type_ == INTEGER and not _within(column, -LARGEST_EXACT, LARGEST_EXACT):
+        return LARGE_INTEGER
+    if type_ in (TIMESTAMP, UTC_TIMESTAMP):
+        first, last = microseconds(datetime.datetime.min), microseconds(datetime.datetime.max)
+        if not _within(column.view(pa.int64()), first, last):
+            raise InputError(f"The field {name!r} has a timestamp outside the years 1 to 9999.")
+    if type_ == TEXT_LIST and column.flatten().null_count:
+        raise InputError(f"The field {name!r} has a list with a missing item; lists hold text.")
+    return type_
+
+
+def microseconds(moment: datetime.date | np.datetime64) -> int:
+    """The microseconds since 1970 began in UTC. A moment with no time zone counts as UTC."""
+    if isinstance(moment, np.datetime64):
+        return int(moment.astype("datetime64[us]").astype(np.int64))
+    if not isinstance(moment, datetime.datetime):
+        moment = datetime.datetime.combine(moment, datetime.time())
+    offset = moment.utcoffset() or datetime.timedelta()
+    return (moment.replace(tzinfo=None) - _EPOCH - offset) // _MICROSECOND
+
+
+def check_name(name: object) -> None:
+    """Refuses what a filter could not tell from an operator, or a file could not hold."""
+    if not isinstance(name, str) or name[:1] in ("", "$") or not is_unicode(name):
+        raise InputError(
+            f"A field's name must be text that does not begin with '$', got {reprlib.repr(name)}."
+        )
+
+
+def is_many(value: object) -> bool:
+    """Whether this is a collection of values, and not one."""
+    is_iterable = isinstance(value, Iterable) and getattr(value, "ndim", None) != 0
+    return is_iterable and not isinstance(value, str | bytes | Mapping)
+
+
+def is_unicode(text: str) -> bool:
+    """Whether UTF-8 can hold the text. It cannot hold half of a surrogate pair."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
+def _within(integers: pa.Array, least: int, most: int) -> bool:
+    extremes = pc.min_max(integers).as_py()
+    return extremes["min"] is None or least <= extremes["min"] <= extremes["max"] <= most
