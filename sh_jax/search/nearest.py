@@ -1,7 +1,6 @@
 """Nearest codes by Hamming distance."""
 
 import math
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,16 +11,7 @@ from sh_jax.checks import Array
 from sh_jax.errors import InputError
 from sh_jax.kernels.index import native
 from sh_jax.kernels.xla import device_scan, dispatch, host, scan
-
-
-class Neighbors(NamedTuple):
-    """The result of a search: `distances` and `ids`, both (..., found), nearest first.
-
-    They are JAX arrays from `nearest`, and NumPy arrays from an `Index`.
-    """
-
-    distances: Any
-    ids: Any
+from sh_jax.search.neighbors import Neighbors
 
 
 def nearest(queries: ArrayLike, codes: ArrayLike, top: int = 10) -> Neighbors:

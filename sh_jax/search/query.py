@@ -9,12 +9,12 @@ import numpy as np
 
 from sh_jax import limits
 from sh_jax.errors import InputError, unknown
+from sh_jax.kernels import loader
 from sh_jax.kernels.index.dense import lowest
 from sh_jax.kernels.index.lone import Effort, Pass
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet
 from sh_jax.kernels.index.scan import refine, scan
-from sh_jax.kernels.xla import dispatch
 from sh_jax.search.effort import WIDENING, first_depth, plan_effort
 from sh_jax.search.preprocessor import Targets
 from sh_jax.search.snapshot import Snapshot
@@ -142,7 +142,7 @@ class Search:
         is_ordinary = (
             top and preprocessor.unit == 1 and snapshot.mesh is None and not self.by_hamming
         )
-        if not is_ordinary or not dispatch.use_native():
+        if not is_ordinary or not loader.native_available():
             return None
         index = snapshot.lone_index
         if self.rescores and not index.can_rescore:

@@ -3,16 +3,13 @@
 import ctypes
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sh_jax import limits
+from sh_jax.kernels import loader
 from sh_jax.kernels.flat import aligned_zeros
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.queries import Ranking
-from sh_jax.kernels.xla import dispatch, host
 
 _PANEL_COLUMNS = 64
 
@@ -26,22 +23,20 @@ class DenseMap(Immutable):
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """(count, dim) float32 -> (count, outputs) float32."""
-        outputs, dim = self.rows.shape
-        result = np.empty((len(x), outputs), np.float32)
-        if dispatch.use_native():
-            problem = self.struct()
-            problem.x = native.address(x, np.float32)
-            problem.count = len(x)
-            problem.result = native.address(result, np.float32)
-            native.run("multiply", problem)
-            return result
-        dispatch.check_not_forked()
-        size = host.block_rows(len(x), limits.chunk_rows(max(dim, outputs)))
-        for start in range(0, len(x), size):
-            block = x[start : start + size]
-            product = multiply(host.pad_rows(block, size), *self._on_device)
-            result[start : start + size] = np.asarray(product)[: len(block)]
+        if not loader.native_available():
+            return self.apply_numpy(x)
+        result = np.empty((len(x), len(self.rows)), np.float32)
+        problem = self.struct()
+        problem.x = native.address(x, np.float32)
+        problem.count = len(x)
+        problem.result = native.address(result, np.float32)
+        native.run("multiply", problem)
         return result
+
+    def apply_numpy(self, x: np.ndarray) -> np.ndarray:
+        """The same without the C++. In float64, since BLAS rounds a row by its batch."""
+        product = x.astype(np.float64) @ self.rows.T
+        return (product if self.biases is None else product + self.biases).astype(np.float32)
 
     def struct(self) -> ctypes.Structure:
         """A new product for the native kernels, which still lacks its operands."""
@@ -56,7 +51,7 @@ class DenseMap(Immutable):
 
     def prepare(self) -> None:
         """Lays the matrix out now, so that forked workers share one copy."""
-        if dispatch.use_native():
+        if loader.native_available():
             self.struct()
 
     @lazy
@@ -83,15 +78,13 @@ class DenseMap(Immutable):
         biases = np.zeros(len(self.rows), np.float32) if self.biases is None else self.biases
         return np.pad(biases, (0, -len(biases) % _PANEL_COLUMNS))
 
-    @lazy
-    def _on_device(self) -> tuple[jax.Array, jax.Array]:
-        return jax.device_put(self.rows), jax.device_put(self._padded_biases[: len(self.rows)])
 
+def __getattr__(name: str) -> object:
+    if name != "multiply":
+        raise AttributeError(name)
+    from sh_jax.kernels.xla.encoding import multiply
 
-@jax.jit
-def multiply(x: jax.Array, rows: jax.Array, biases: jax.Array) -> jax.Array:
-    """The XLA body of `DenseMap.apply`."""
-    return jnp.matmul(x, rows.T, precision="highest") + biases
+    return multiply
 
 
 def lowest(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> Ranking:
@@ -100,8 +93,8 @@ def lowest(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> Ra
     A label is the column unless others are given, and ties go to the lowest label.
     """
     count, columns = scores.shape
-    if not dispatch.use_native():
-        return _lowest_by_sorting(scores, top, labels)
+    if not loader.native_available():
+        return lowest_numpy(scores, top, labels)
     best = Ranking.allocate(count, top)
     problem = native.Selection(
         scores=native.address(scores, np.float32),
@@ -116,7 +109,8 @@ def lowest(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> Ra
     return best
 
 
-def _lowest_by_sorting(scores: np.ndarray, top: int, labels: np.ndarray | None) -> Ranking:
+def lowest_numpy(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> Ranking:
+    """`lowest` without the C++."""
     if labels is not None:
         columns = np.lexsort((labels, scores))[:, :top]
     elif top == 1:

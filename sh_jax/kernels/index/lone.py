@@ -3,11 +3,10 @@
 import ctypes
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.dense import DenseMap
 from sh_jax.kernels.index.lazy import Immutable, lazy
@@ -15,6 +14,9 @@ from sh_jax.kernels.index.planes import CodeFormat
 from sh_jax.kernels.index.points import Centring, is_readable, native_vectors
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet
+
+if TYPE_CHECKING:
+    from sh_jax.kernels.host_projection import HostProjection
 
 
 class Pass(NamedTuple):
@@ -74,7 +76,7 @@ class LoneIndex(Immutable):
 
     centring: Centring
     inner_product: bool
-    basis: DenseMap | HostProjection | None
+    basis: "DenseMap | HostProjection | None"
     coordinates: int
     centres: DenseMap | None
     handicaps: np.ndarray | None

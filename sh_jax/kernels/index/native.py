@@ -9,8 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sh_jax.kernels import flat, threads
-from sh_jax.kernels.xla import dispatch
+from sh_jax.kernels import flat, loader, threads
 
 _ADDRESS = ctypes.c_void_p
 _INTEGER = ctypes.c_int64
@@ -210,7 +209,7 @@ def run(kernel: str, problem: ctypes.Structure) -> None:
 
 @functools.cache
 def _function(kernel: str) -> Callable[[object, int], bool]:
-    function = dispatch.library()[f"sh_jax_{kernel}"]
+    function = loader.library()[f"sh_jax_{kernel}"]
     function.argtypes = [_ADDRESS, _INTEGER]
     function.restype = ctypes.c_bool
     return function

@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sh_jax.kernels import flat
+from sh_jax.kernels import flat, loader
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.lazy import Immutable, lazy
-from sh_jax.kernels.xla import dispatch
 
 _NUMBERS = {np.dtype(np.float32): 0, np.dtype(np.float16): 1}  # Number in native/index.h
 
@@ -91,7 +90,7 @@ class Centring(Immutable):
 def is_readable(vectors: np.ndarray) -> bool:
     """Whether the native kernels are in use, and can read these (count, dim) vectors."""
     is_plain = vectors.dtype in _NUMBERS and vectors.strides[1] == vectors.itemsize
-    return is_plain and dispatch.use_native()
+    return is_plain and loader.native_available()
 
 
 def native_vectors(vectors: np.ndarray) -> ctypes.Structure:

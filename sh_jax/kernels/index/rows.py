@@ -9,18 +9,16 @@ import ctypes
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from sh_jax.kernels.flat import aligned_zeros
-from sh_jax.kernels.index import native
+from sh_jax.kernels.index import bfloat16, native
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.planes import CodeFormat
 
 TILE_ROWS = 16
-BFLOAT16 = jnp.bfloat16.dtype
 
 _SPARE_TILES = 3  # The native scan reads up to four tiles at a time.
 
@@ -30,8 +28,8 @@ class CodedRows(NamedTuple):
 
     codes: np.ndarray  # (count, bytes) uint8
     offsets: np.ndarray  # (count,) float32
-    scales: np.ndarray  # (count,) float32, or bfloat16 to make room for corrections.
-    corrections: np.ndarray | None  # (count,) bfloat16, added to the offsets by the scan alone.
+    scales: np.ndarray  # (count,) float32. Beside corrections it is stored as bfloat16.
+    corrections: np.ndarray | None  # (count,) float32, added to the offsets by the scan alone.
 
 
 def tile_count(rows: int) -> int:
@@ -46,8 +44,8 @@ class TiledRows(Immutable):
     tiles: np.ndarray  # (tiles, leading bytes, 16) uint8
     trailing: np.ndarray  # (count, other bytes) uint8
     offsets: np.ndarray
-    scales: np.ndarray
-    corrections: np.ndarray | None
+    scales: np.ndarray  # float32, or the bits of bfloat16 to make room for...
+    corrections: np.ndarray | None  # ...these, which are bfloat16 too.
     cell_starts: np.ndarray  # (cells + 1,) int64
 
     @classmethod
@@ -57,12 +55,13 @@ class TiledRows(Immutable):
         """Room for rows in cells that start at these slots."""
         count = int(cell_starts[-1])
         leading_bytes = code_format.leading_bytes
+        narrow: Any = __getattr__("BFLOAT16") if corrected else None
         return cls(
             tiles=aligned_zeros((tile_count(count), leading_bytes, TILE_ROWS), np.uint8),
             trailing=np.empty((count, code_format.code_bytes - leading_bytes), np.uint8),
             offsets=np.empty(count, np.float32),
-            scales=np.empty(count, BFLOAT16 if corrected else np.float32),
-            corrections=np.empty(count, BFLOAT16) if corrected else None,
+            scales=np.empty(count, narrow if corrected else np.float32),
+            corrections=np.empty(count, narrow) if corrected else None,
             cell_starts=cell_starts,
         )
 
@@ -75,15 +74,28 @@ class TiledRows(Immutable):
         self.tiles[slots // TILE_ROWS, :, slots % TILE_ROWS] = rows.codes[:, :leading_bytes]
         self.trailing[slots] = rows.codes[:, leading_bytes:]
         self.offsets[slots] = rows.offsets
-        self.scales[slots] = rows.scales
-        if self.corrections is not None:
-            self.corrections[slots] = rows.corrections
+        if self.corrections is None or rows.corrections is None:
+            self.scales[slots] = rows.scales
+        else:
+            self.scales.view(np.uint16)[slots] = bfloat16.narrow(rows.scales)
+            self.corrections.view(np.uint16)[slots] = bfloat16.narrow(rows.corrections)
 
     def take(self, slots: np.ndarray) -> CodedRows:
         """The rows in these slots."""
         codes = np.concatenate([self.leading_codes(slots), self.trailing[slots]], axis=1)
-        corrections = None if self.corrections is None else self.corrections[slots]
-        return CodedRows(codes, self.offsets[slots], self.scales[slots], corrections)
+        if self.corrections is None:
+            return CodedRows(codes, self.offsets[slots], self.scales[slots], None)
+        scales = bfloat16.widen(self.scales[slots])
+        corrections = bfloat16.widen(self.corrections[slots])
+        return CodedRows(codes, self.offsets[slots], scales, corrections)
+
+    def scan_factors(self, slots: np.ndarray) -> np.ndarray:
+        """(count, 2) float32: the offset and the scale with which a scan scores each slot."""
+        offsets = self.offsets[slots]
+        if self.corrections is None:
+            return np.stack([offsets, self.scales[slots]], axis=1)
+        offsets = offsets + bfloat16.widen(self.corrections[slots])
+        return np.stack([offsets, bfloat16.widen(self.scales[slots])], axis=1)
 
     def leading_codes(self, slots: np.ndarray) -> np.ndarray:
         """(count, leading bytes) uint8."""
@@ -128,26 +140,29 @@ class RowSet(Immutable):
     cells: int
     segments: Sequence[TiledRows]
     masks: Sequence[np.ndarray | None]  # Each segment's allowed slots, or None for all.
+    copies: int = 1  # The slots of each row: 2 if rows are spilled into a second cell.
 
     @lazy
     def starts(self) -> np.ndarray:
-        """(segments + 1,): where each segment's numbers start."""
+        """(segments + 1,): where each segment's slots start."""
         return np.array([0, *itertools.accumulate(map(len, self.segments))], np.int64)
+
+    @lazy
+    def row_starts(self) -> np.ndarray:
+        """(segments + 1,): where each segment's rows start."""
+        return self.starts // self.copies
 
     def count_allowed(self) -> int:
         """How many rows a scan may find."""
-        return sum(
-            len(segment) if mask is None else int(np.count_nonzero(mask))
-            for segment, mask in zip(self.segments, self.masks, strict=True)
-        )
+        return self._allowed_slots // self.copies
 
-    def shares(self, positions: np.ndarray) -> Iterator[Share]:
-        """Sorts slots, or rows, out by segment. A negative position falls in none."""
-        numbers = np.searchsorted(self.starts, positions, side="right") - 1
-        counts = np.bincount(numbers.reshape(-1) + 1)[1:]
-        for number in np.flatnonzero(counts).tolist():
-            where = numbers == number
-            yield Share(number, where, positions[where] - self.starts[number])
+    def shares(self, slots: np.ndarray) -> Iterator[Share]:
+        """Sorts slots out by segment. A negative one falls in none."""
+        return _shares(self.starts, slots)
+
+    def row_shares(self, rows: np.ndarray) -> Iterator[Share]:
+        """The same for rows."""
+        return _shares(self.row_starts, rows)
 
     def take(self, slots: np.ndarray) -> CodedRows:
         """The rows in (count,) slots, with float32 scales and no corrections."""
@@ -188,3 +203,26 @@ class RowSet(Immutable):
             leading_bytes=self.code_format.leading_bytes,
             trailing_bytes=self.code_format.code_bytes - self.code_format.leading_bytes,
         )
+
+    @lazy
+    def _allowed_slots(self) -> int:
+        return sum(
+            len(segment) if mask is None else int(np.count_nonzero(mask))
+            for segment, mask in zip(self.segments, self.masks, strict=True)
+        )
+
+
+def _shares(starts: np.ndarray, positions: np.ndarray) -> Iterator[Share]:
+    numbers = np.searchsorted(starts, positions, side="right") - 1
+    counts = np.bincount(numbers.reshape(-1) + 1)[1:]
+    for number in np.flatnonzero(counts).tolist():
+        where = numbers == number
+        yield Share(number, where, positions[where] - starts[number])
+
+
+def __getattr__(name: str) -> object:
+    if name != "BFLOAT16":
+        raise AttributeError(name)
+    import ml_dtypes
+
+    return np.dtype(ml_dtypes.bfloat16)

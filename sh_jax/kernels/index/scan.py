@@ -1,16 +1,18 @@
 """The two passes over codes: a scan of their leading bits, and the refining of its shortlist."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jax.sharding import Mesh
 
 from sh_jax import limits
+from sh_jax.kernels import loader
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.dense import lowest
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet
-from sh_jax.kernels.xla import device_scan, dispatch
+
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
 
 
 class Refined(NamedTuple):
@@ -21,9 +23,11 @@ class Refined(NamedTuple):
     tail_deviations: np.ndarray  # (queries,) float32
 
 
-def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None = None) -> Ranking:
+def scan(rows: RowSet, queries: Queries, top: int, mesh: "Mesh | None" = None) -> Ranking:
     """The best slots by the leading planes and 8-bit weights, ties to the lowest slot."""
-    if mesh is not None or not dispatch.use_native():
+    if mesh is not None or not loader.native_available():
+        from sh_jax.kernels.xla import device_scan
+
         return device_scan.scan(rows, queries, top, mesh)
     found = Ranking.allocate(len(queries.rows), top)
     problem = native.IndexScan(
@@ -40,7 +44,7 @@ def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None = None) -> 
 
 def refine(rows: RowSet, queries: Queries, shortlists: np.ndarray, top: int) -> Refined:
     """The best of (queries, shortlist) slots from a scan, by whole codes and float weights."""
-    if not dispatch.use_native():
+    if not loader.native_available():
         return _refine_in_numpy(rows, queries, shortlists, top)
     count = len(shortlists)
     found = Refined(

@@ -1,20 +1,14 @@
 """Trellis-coded quantisation by Viterbi's algorithm. See native/quantize/trellis.cc."""
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from sh_jax import limits
-from sh_jax.checks import Array
+from sh_jax.kernels import loader
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.planes import CodeFormat, Planes
-from sh_jax.kernels.xla import dispatch, host
-
-Bits = TypeVar("Bits", int, jax.Array)
 
 _STATES = 8
 
@@ -69,8 +63,8 @@ class Trellis(Immutable):
 
     def encode(self, x: np.ndarray, anchors: np.ndarray | None) -> Encoded:
         """The codes nearest to (count, coordinates) float32 rows."""
-        if not dispatch.use_native():
-            return self._encode_by_xla(x, anchors)
+        if not loader.native_available():
+            return self._encode_numpy(x, anchors)
         count, dim = x.shape
         encoded = Encoded(
             codes=np.empty((count, self.code_bytes), np.uint8),
@@ -99,16 +93,10 @@ class Trellis(Immutable):
         native.run("encode_trellis", problem)
         return encoded
 
-    def _encode_by_xla(self, x: np.ndarray, anchors: np.ndarray | None) -> Encoded:
-        dispatch.check_not_forked()
+    def _encode_numpy(self, x: np.ndarray, anchors: np.ndarray | None) -> Encoded:
         levels = np.empty(x.shape, np.int16)
-        size = host.block_rows(len(x), limits.chunk_rows(x.shape[1]))
-        for start in range(0, len(x), size):
-            block = x[start : start + size, self.path]
-            found = viterbi(
-                host.pad_rows(block, size), self.depths[self.path], self.steps[self.path]
-            )
-            levels[start : start + size, self.path] = np.asarray(found)[: len(block)]
+        path = self.path
+        levels[:, path] = _viterbi(x[:, path], self.depths[path], self.steps[path])
         bits = (levels[:, self.plane_coordinates] >> (self.plane_places + 1) & 1).astype(np.int8)
         packed = np.packbits(bits, axis=1)
         codes = np.zeros((len(x), self.code_bytes), np.uint8)
@@ -127,53 +115,44 @@ class Trellis(Immutable):
         )
 
 
-@jax.jit
-def viterbi(x: Array, depths: Array, steps: Array) -> jax.Array:
-    """The XLA body: (count, length) rows in the order of the trellis -> their int32 levels.
+def _viterbi(x: np.ndarray, depths: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """(count, length) rows in the order of the trellis -> their int16 levels."""
+    length = x.shape[1]
+    rounds = (1 << (depths - 1)).astype(np.float32)
+    positions = x.T / steps[:, None] + (2 * rounds[:, None] - np.float32(0.5))
+    # Two ways lead into a state, by the oldest bit of the state before. Each has a subset.
+    states = np.arange(_STATES)
+    oldest = np.arange(2)[:, None]
+    sources = states >> 1 | oldest << 2
+    subsets = ((states ^ states >> 1 ^ oldest) & 1) << 1 | states >> 2
 
-    States lie along a leading axis and rows along the last, so nothing is gathered.
-    """
-    rounds = (1 << (depths - 1)).astype(jnp.float32)[:, None]
-    positions = x.T / steps[:, None] + (2 * rounds - 0.5)
+    def nearest_level(step: int, subset: np.ndarray) -> np.ndarray:
+        """The levels of a subset are `subset + 4 * round`."""
+        first = subset.astype(np.float32)
+        return 4 * np.rint(np.clip((positions[step] - first) / 4, 0, rounds[step] - 1)) + first
 
-    def advance(totals: jax.Array, step: tuple[Array, ...]) -> tuple[jax.Array, jax.Array]:
-        position, count_of_rounds, size = step
-        errors = [
-            jnp.square((position - _nearest_level(position, subset, count_of_rounds)) * size)
-            for subset in range(4)
-        ]
-        by_zero, by_one = (
-            jnp.stack(
-                [
-                    totals[state >> 1 | oldest << 2] + errors[_subset(state, oldest)]
-                    for state in range(_STATES)
-                ]
-            )
-            for oldest in (0, 1)
-        )
-        flags = (by_one < by_zero).astype(jnp.int32)
-        decisions = sum(flags[state] << state for state in range(_STATES))
-        totals = jnp.minimum(by_zero, by_one)
-        return totals - totals[0], jnp.asarray(decisions)
+    totals = np.full((_STATES, len(x)), np.inf, np.float32)
+    totals[0] = 0
+    ways = np.empty((length, _STATES, len(x)), np.uint8)
+    for step in range(length):
+        errors = (positions[step] - nearest_level(step, np.arange(4)[:, None])) * steps[step]
+        by_zero, by_one = totals[sources] + np.square(errors)[subsets]
+        ways[step] = by_one < by_zero
+        totals = np.minimum(by_zero, by_one)
+        totals = totals - totals[0]
 
-    def retreat(state: jax.Array, step: tuple[Array, ...]) -> tuple[jax.Array, jax.Array]:
-        position, count_of_rounds, decisions = step
-        oldest = jnp.asarray(decisions) >> state & 1
-        level = _nearest_level(position, _subset(state, oldest), count_of_rounds)
-        return state >> 1 | oldest << 2, level.astype(jnp.int32)
-
-    start = jnp.full((_STATES, len(x)), jnp.inf, jnp.float32).at[0].set(0)
-    totals, decisions = jax.lax.scan(advance, start, (positions, rounds, steps))
-    end = jnp.argmin(totals, axis=0).astype(jnp.int32)
-    _, levels = jax.lax.scan(retreat, end, (positions, rounds, decisions), reverse=True)
+    levels = np.empty((length, len(x)), np.int16)
+    state = totals.argmin(axis=0)
+    for step in reversed(range(length)):
+        way = ways[step, state, np.arange(len(x))]
+        levels[step] = nearest_level(step, subsets[way, state])
+        state = sources[way, state]
     return levels.T
 
 
-def _subset(state: Bits, oldest: Bits) -> Bits:
-    """The subset on the way into `state`, when the bit that left it was `oldest`."""
-    return ((state ^ state >> 1 ^ oldest) & 1) << 1 | state >> 2
+def __getattr__(name: str) -> object:
+    if name != "viterbi":
+        raise AttributeError(name)
+    from sh_jax.kernels.xla.encoding import viterbi
 
-
-def _nearest_level(position: Array, subset: int | jax.Array, rounds: Array) -> jax.Array:
-    """The levels of a subset are `subset + 4 * round`, for each of `rounds` rounds."""
-    return 4 * jnp.round(jnp.clip((position - subset) / 4, 0, rounds - 1)) + subset
+    return viterbi
