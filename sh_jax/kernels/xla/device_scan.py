@@ -168,12 +168,6 @@ def _place(segment: TiledRows, mesh: Mesh | None) -> DeviceRows:
     run = padded_rows(-(-len(segment) // devices))
     counts = np.clip(len(segment) - run * np.arange(devices), 0, run).astype(np.int32)
 
-    def factors(slots: np.ndarray) -> np.ndarray:
-        offsets = segment.offsets[slots]
-        if segment.corrections is not None:
-            offsets = offsets + segment.corrections[slots].astype(np.float32)
-        return np.stack([offsets, segment.scales[slots].astype(np.float32)], axis=1)
-
     def cells(slots: np.ndarray) -> np.ndarray:
         return segment.cells_of(slots).astype(np.int32)
 
@@ -192,7 +186,7 @@ def _place(segment: TiledRows, mesh: Mesh | None) -> DeviceRows:
 
     return DeviceRows(
         codes=place(segment.leading_codes),
-        factors=place(factors),
+        factors=place(segment.scan_factors),
         cells=place(cells),
         counts=_spread(counts, mesh),
     )
