@@ -6,17 +6,27 @@ NATIVE := sh_jax/kernels/native
 HOST := $(if $(filter x86_64,$(shell uname -m)),-march=native,-mcpu=native)
 TPU_VENV ?= .venv-tpu
 TPU := unshare -n $(TPU_VENV)/bin/python -m benchmarks.tpu
-AVX2 := SH_JAX_CXXFLAGS="-march=haswell"
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 KERNEL_TESTS := tests/kernels tests/test_contract.py tests/search
+# The install skips the kernels, which BUILD then compiles on the environment's own jaxlib.
+INSTALL := SH_JAX_BUILD_LEVELS=none $(BIN)/python -m pip install --quiet --editable
+BUILD := $(BIN)/python -m sh_jax.kernels.build --scratch build/kernels
+ZIG := $(BIN)/python -m ziglang c++
+# Zig, where the machine has no compiler.
+COMPILER := $(if $(shell command -v $(firstword $(CXX)) || command -v c++ || command -v clang++),,$(VENV)/.compiler)
 
-.PHONY: sweep test lint bench bench-avx2 reproduce compat tpu tpu-quick
-.PHONY: test-avx2 test-ssse3 test-clang test-zig sanitize cross native-checks
+.PHONY: sweep kernels test lint bench bench-avx2 reproduce compat tpu tpu-quick
+.PHONY: test-avx2 test-portable test-clang test-zig sanitize cross native-checks
 
-sweep: $(VENV)/.demo
+# The sweep also runs without the kernels, so a build that fails does not stop it.
+sweep: $(VENV)/.demo $(COMPILER)
+	-$(BUILD)
 	$(BIN)/python scripts/run_sweep.py --config=configs/quick.py $(ARGS)
 
-test: $(VENV)/.dev
+kernels: $(VENV)/.dev $(COMPILER)
+	$(BUILD)
+
+test: kernels
 	$(BIN)/python $(PYTEST)
 
 lint: $(VENV)/.dev
@@ -25,11 +35,13 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(COMPILER)
+	$(BUILD)
 	$(BIN)/python scripts/benchmark.py --output docs/results/speed.md --plot docs/results/speed.png $(ARGS)
 
-bench-avx2: $(VENV)/.bench
-	$(AVX2) FAISS_SIMD_LEVEL=AVX2 $(BIN)/python scripts/benchmark.py --only encode nearest \
+bench-avx2: $(VENV)/.bench $(COMPILER)
+	$(BUILD) --levels avx2
+	SH_JAX_LEVEL=avx2 FAISS_SIMD_LEVEL=AVX2 $(BIN)/python scripts/benchmark.py --only encode nearest \
 		--output docs/results/speed_avx2.md $(ARGS)
 
 tpu: $(TPU_VENV)/.tpu
@@ -38,21 +50,21 @@ tpu: $(TPU_VENV)/.tpu
 tpu-quick: $(TPU_VENV)/.tpu
 	$(TPU) --quick --chips v5e $(ARGS)
 
-reproduce: $(VENV)/.demo
+reproduce: $(VENV)/.demo $(COMPILER)
+	$(BUILD)
 	PATH="$(abspath $(BIN)):$$PATH" bash scripts/reproduce.sh $(ARGS)
 
-test-avx2: $(VENV)/.dev
-	$(AVX2) $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
-
-test-ssse3: $(VENV)/.dev
-	SH_JAX_CXXFLAGS="-march=core2" $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
+test-avx2 test-portable: test-%: $(VENV)/.dev $(COMPILER)
+	$(BUILD) --levels $*
+	SH_JAX_LEVEL=$* $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
 
 test-clang: $(VENV)/.dev
-	CXX=clang++ $(BIN)/python $(PYTEST) $(KERNEL_TESTS)
+	CXX=clang++ $(BUILD)
+	$(BIN)/python $(PYTEST) $(KERNEL_TESTS)
 
-# With no other compiler on the PATH, as on a machine that has only the `compiler` extra.
 test-zig: $(VENV)/.dev $(VENV)/.compiler
-	PATH="$(abspath $(BIN))" $(BIN)/python $(PYTEST) $(KERNEL_TESTS) --ignore tests/kernels/test_build.py
+	CXX="$(ZIG)" $(BUILD)
+	$(BIN)/python $(PYTEST) $(KERNEL_TESTS)
 
 sanitize:
 	set -e; for target in $(HOST) -DSH_PORTABLE_BYTES=16 -DSH_PORTABLE_BYTES=32 -DSH_PORTABLE_BYTES=64; do \
@@ -91,11 +103,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo $(VENV)/.dev $(VENV)/.bench $(VENV)/.compiler: $(VENV)/.%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(INSTALL) ".[$*]"
 	touch $@
 
 # libtpu has an environment of its own, so that nothing else can load it with a network in reach.
 $(TPU_VENV)/.tpu: setup.cfg benchmarks/tpu/requirements.txt
 	$(PYTHON) -m venv $(TPU_VENV)
-	$(TPU_VENV)/bin/python -m pip install --quiet --no-compile --editable . -r benchmarks/tpu/requirements.txt
+	SH_JAX_BUILD_LEVELS=none $(TPU_VENV)/bin/python -m pip install --quiet --no-compile \
+		--editable . -r benchmarks/tpu/requirements.txt
 	touch $@

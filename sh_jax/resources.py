@@ -8,6 +8,7 @@ import contextlib
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -39,9 +40,14 @@ def cpu_count() -> int:
 
 def free_memory() -> int:
     """The bytes that this process can still take before the machine, or a limit, runs out."""
-    import psutil  # Importing sh_jax loads JAX and NumPy only.
+    import psutil  # Only when needed: a build imports this module before psutil is installed.
 
-    free = psutil.virtual_memory().available
+    return min(psutil.virtual_memory().available, granted_memory())
+
+
+def granted_memory() -> int:
+    """The bytes left under this process's tightest limit, or `sys.maxsize` if it has none."""
+    free = sys.maxsize
     for group in _groups("memory"):
         with contextlib.suppress(OSError, ValueError):  # The group sets no limit.
             free = min(free, _memory_limit(group) - _memory_held(group))

@@ -6,5 +6,5 @@ from tests.helpers import ROOT
 
 
 def copy_checkout(folder):
-    ignored = shutil.ignore_patterns(".*", "__pycache__", "build", "runs", "*.egg-info")
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "build", "compiled", "runs", "*.egg-info")
     return shutil.copytree(ROOT, folder, symlinks=True, ignore=ignored)

@@ -1,26 +1,98 @@
+"""The wheel as pip builds it. `make wheel-checks` tries one with the real kernels."""
+
+import json
+import os
+import platform
+import shutil
 import subprocess
 import sys
+import sysconfig
 import zipfile
 
+import pytest
+
+from sh_jax.kernels import levels
 from tests.checkout import copy_checkout
+from tests.helpers import ROOT, python
+
+HASH = """
+import jax, sh_jax as sh
+for bits in (8, 16):
+    code = sh.make_hasher(jax.random.key(0), 4, bits).encode([1, 2, 3, 4])
+print(sh.native_available(), code)
+"""
+REQUIREMENTS = """
+import json, setuptools.build_meta
+print(json.dumps(setuptools.build_meta.get_requires_for_build_wheel()))
+"""
 
 
-def test_the_wheel_is_pure_and_has_every_file(tmp_path):
-    source = copy_checkout(tmp_path / "source")
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    for name in ("SH_JAX_BUILD_LEVELS", "SH_JAX_LEVEL", "CXX", "PYTHONPATH"):
+        monkeypatch.delenv(name, raising=False)
+    return copy_checkout(tmp_path / "source")
+
+
+def build_wheel(source, *options):
+    command = [sys.executable, "-m", "build", "--no-isolation", *options, source]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    (wheel,) = (source / "dist").glob("*.whl")
+    return wheel
+
+
+def test_the_wheel_has_every_file_and_a_library_for_each_level(source):
     assert not any(path.is_symlink() for path in source.rglob("*"))  # Not every clone has them.
+    for path in source.glob("sh_jax/**/*.cc"):
+        path.write_text("")  # Quick to compile.
     paths = [*source.glob("sh_jax/**/*"), *source.glob("configs/*")]
     names = (path.relative_to(source).as_posix() for path in paths if path.is_file())
     wanted = {"sh_jax/" + name.removeprefix("sh_jax/") for name in names}
-    # By way of the source distribution, which checks that too.
-    subprocess.run(
-        [sys.executable, "-m", "build", "--no-isolation", source], check=True, capture_output=True
-    )
-    (wheel,) = (source / "dist").glob("*-py3-none-any.whl")
-    assert {name for name in zipfile.ZipFile(wheel).namelist() if "dist-info" not in name} == wanted
-    assert {
-        "sh_jax/configs/quick.py",
-        "sh_jax/py.typed",
-        "sh_jax/kernels/native/kernels.h",
-    } < wanted
-    installed = zipfile.ZipFile(wheel).read("sh_jax/configs/__init__.py")
+    assert {"sh_jax/configs/quick.py", "sh_jax/py.typed"} < wanted
+    (source / "sh_jax/kernels/compiled").mkdir()
+    (source / "sh_jax/kernels/compiled/left-by-make.so").touch()
+
+    wheel = build_wheel(source)  # By way of the source distribution, which checks that too.
+    assert "-py3-none-" in wheel.name
+    assert not wheel.name.endswith("-any.whl")
+    archive = zipfile.ZipFile(wheel)
+    held = {name for name in archive.namelist() if "dist-info" not in name}
+    assert wanted < held
+    assert {name.partition("-")[0] for name in held - wanted} == {
+        f"sh_jax/kernels/compiled/{level.name}" for level in levels.of_machine(platform.machine())
+    }
+    installed = archive.read("sh_jax/configs/__init__.py")
     assert installed == (source / "configs/__init__.py").read_bytes()
+
+
+def test_a_failed_build_installs_and_warns_once_with_the_cause(source, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("CXX", "no-such-compiler")
+        zipfile.ZipFile(build_wheel(source, "--wheel")).extractall(tmp_path / "site")
+    done = python(HASH, cwd=tmp_path / "site")
+    assert done.stdout == python(HASH, cwd=ROOT).stdout.replace("True", "False")
+    assert done.stderr.count("no C++ compiler (no-such-compiler)") == 1
+    assert "-m sh_jax.kernels.build" in done.stderr
+
+
+def test_the_build_asks_for_what_it_lacks(source, tmp_path):
+    """In an environment that has only setuptools, as pip makes one."""
+    (tmp_path / "site").mkdir()
+    for name in ("setuptools", "_distutils_hack"):
+        (tmp_path / "site" / name).symlink_to(f"{sysconfig.get_path('purelib')}/{name}")
+    (metadata,) = (tmp_path / "site/setuptools").resolve().parent.glob("setuptools-*-info")
+    shutil.copytree(metadata, tmp_path / "site" / metadata.name)
+
+    def asked(**settings):
+        environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site"), **settings}
+        command = [sys.executable, "-S", "-c", REQUIREMENTS]
+        output = subprocess.check_output(command, cwd=source, env=environment, text=True)
+        return " ".join(json.loads(output.splitlines()[-1]))
+
+    oldest = (source / "setup.cfg").read_text().partition("jaxlib>=")[2].split()[0]
+    usual = asked()
+    assert f"jaxlib=={oldest};" in usual
+    assert "ziglang" not in usual
+    assert asked(PATH="").startswith(f"{usual} ziglang")
+    assert asked(PATH="", SH_JAX_BUILD_LEVELS="none") == ""

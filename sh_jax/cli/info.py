@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sh_jax import files, storage
 from sh_jax.cli import saved, streams
+from sh_jax.kernels import loader
 from sh_jax.search.index import Index
 
 Facts = Iterable[tuple[str, object]]
@@ -23,7 +24,8 @@ def _facts(paths: list[Path], arguments: Namespace) -> Facts:
         from sh_jax.experiments import manifest
 
         if not paths:
-            return [*manifest.machine().items(), ("cache", files.cache_dir())]
+            facts = {"kernel level": loader.level(), "cache": files.cache_dir()}
+            return (manifest.machine() | facts).items()
         if len(paths) == 1 and (paths[0] / manifest.NAME).exists():
             return _of_workdir(paths[0])
     if len(paths) == 1 and saved.is_saved(paths[0]):

@@ -1,135 +1,163 @@
-"""Compiles the C++ kernels at first use, for this CPU and this jaxlib, and keeps them in a cache.
+"""Compiles the C++ kernels into a library for each instruction set.
 
-They are not shipped compiled because a library built with newer FFI headers aborts an older jaxlib.
-A cached library is named TARGET-COMPILER-CHECKSUM.so, after three digests:
-
-- The target covers all that must match for the library to run here: the sources, jaxlib, the flags
-  and the CPU's features. It takes no compiler to work out.
-- The compiler's part keeps the builds of two compilers apart. Where there is none, any will do.
-- The checksum is of the file, since loading a cut-off library kills the process.
+Installing sh_jax does this. Run `python -m sh_jax.kernels.build` to do it again in place: after a
+change to the C++, or after an install that found no compiler.
 """
 
+import argparse
 import contextlib
-import ctypes
-import hashlib
-import platform
-import re
+import importlib.util
+import os
+import sys
 import tempfile
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import jaxlib.version
+from sh_jax import resources
+from sh_jax.errors import InputError
+from sh_jax.kernels import compiler, levels
+from sh_jax.kernels.compiler import BuildError, Compiler
+from sh_jax.kernels.levels import Level
 
-from sh_jax import files, resources
-from sh_jax.kernels import compiler
-from sh_jax.kernels.compiler import FLAGS, BuildError, Compiler
-
-SOURCES = Path(__file__).parent / "native"
-_XLA_HEADERS = Path(jaxlib.version.__file__).parent / "include"
-_CPU_INFO = Path("/proc/cpuinfo")
 _COMPILER_BYTES = 512 << 20  # The memory to allow for compiling one file.
 
 
-def load_library() -> ctypes.CDLL:
-    """The kernels, from the cache if they are there and whole, else newly built."""
-    folder = files.cache_dir() / "native"
+def build(choice: str, folder: Path, scratch: Path) -> None:
+    """Brings the libraries in `folder` up to date. A level that fails does not stop the others.
+
+    Args:
+        choice: "all", "host" for the best level that runs here, "none", or levels and commas.
+        folder: where the libraries go. The cause of a failure is left there for the loader.
+        scratch: where object files are kept, so that the next build compiles only what changed.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch.mkdir(parents=True, exist_ok=True)
+    failure = folder / levels.FAILURE
+    failure.unlink(missing_ok=True)
+    if choice == "none":
+        failure.write_text("SH_JAX_BUILD_LEVELS was none")
+        return
     try:
-        found = compiler.find()
-    except BuildError:
-        library = _left_by_a_compiler(folder)
-        if library is None:
-            raise
-        return library
-    name = f"{_target()}-{_digest(repr(found).encode())}"
-    try:
-        return _cached(folder, name) or _build_once(found, folder, name)
-    except OSError as error:
-        warnings.warn(
-            f"sh_jax: cannot use the cache {folder} ({error}), so every process compiles the "
-            "kernels anew. Set SH_JAX_CACHE_DIR to a writable folder.",
-            stacklevel=2,
-        )
-    with tempfile.TemporaryDirectory() as temporary:
-        return _build(found, Path(temporary), name)
+        _build_levels(choice, folder, scratch)
+    except BuildError as error:
+        failure.write_text(str(error), encoding="utf-8")
+        raise
+
+
+def chosen_levels(default: str) -> str:
+    """The `choice` that $SH_JAX_BUILD_LEVELS makes."""
+    return os.environ.get("SH_JAX_BUILD_LEVELS", "").strip().lower() or default
+
+
+def xla_headers() -> Path | None:
+    """The include folder of the jaxlib that is installed, if any."""
+    jaxlib = importlib.util.find_spec("jaxlib")
+    return Path(jaxlib.origin).with_name("include") if jaxlib and jaxlib.origin else None
 
 
 def compiler_macros() -> str:
-    """The compiler's predefined macros, under the flags that the kernels are built with."""
-    return compiler.find().macros
+    """Only until the benchmarks ask the loader."""
+    with tempfile.TemporaryDirectory() as scratch:
+        return compiler.find(Path(scratch)).macros
 
 
-def _target() -> str:
-    settings = [FLAGS, compiler.target_flags(), jaxlib.version.__version__]
-    settings += [platform.system(), platform.machine()]
-    if _built_for_this_cpu():
-        settings.append(_cpu_features())
-    sources = sorted([*SOURCES.rglob("*.h"), *SOURCES.rglob("*.cc")])
-    return _digest(repr(settings).encode() + b"".join(path.read_bytes() for path in sources))
+def _build_levels(choice: str, folder: Path, scratch: Path) -> None:
+    found = compiler.find(scratch)
+    headers = xla_headers()
+    if headers is None or not headers.is_dir():
+        raise BuildError("jaxlib, whose headers the kernels need, was not installed")
+    sources = levels.sources_digest()
+    errors = []
+    for level in _select(choice, found):
+        try:
+            _build_level(level, found, headers, sources, folder, scratch)
+        except BuildError as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+    _delete([path for path in folder.glob("*-*-*") if f"-{sources}-" not in path.name])
 
 
-def _built_for_this_cpu() -> bool:
-    """False only if the user named an instruction set, and so answers for where it runs."""
-    flags = compiler.target_flags()
-    named = any(flag.startswith(("-march=", "-mcpu=")) for flag in flags)
-    return not named or any("native" in flag for flag in flags)
+def _select(choice: str, found: Compiler) -> list[Level]:
+    known = levels.of_machine(found.machine)
+    if choice == "all":
+        return list(known)
+    if choice == "host":
+        return [level for level in levels.usable() if level in known][:1] or [known[0]]
+    return [levels.named(name.strip(), known, "SH_JAX_BUILD_LEVELS") for name in choice.split(",")]
 
 
-def _cpu_features() -> list[str]:
-    """As Linux lists them for x86 and for ARM. Empty where they are not known."""
-    with contextlib.suppress(OSError):
-        lines = re.findall(r"^(?:flags|Features)\s*:(.*)", _CPU_INFO.read_text(), re.MULTILINE)
-        return sorted({" ".join(sorted(line.split())) for line in set(lines)})
-    return []
+def _build_level(
+    level: Level, found: Compiler, headers: Path, sources: str, folder: Path, scratch: Path
+) -> None:
+    flags = [*(f"-m{name}" for name in level.features), *compiler.setting("SH_JAX_CXXFLAGS")]
+    command = [*found.command, *flags]
+    settings = [*map(str.encode, command), *sorted(found.macros.encode().splitlines())]
+    recipe = levels.digest([*settings, *_contents(headers / "xla/ffi/api", "*.h")])
+    library = folder / f"{level.name}-{sources}-{recipe}{found.library_suffix}"
+    if library.exists():
+        return
+    print(f"sh_jax: compiling the {level.name} kernels.", file=sys.stderr)
+    includes = ["-I", str(levels.SOURCES), "-isystem", str(headers)]
+    objects = _compile_all([*command, *includes], scratch / f"{level.name}-{recipe}", scratch)
+    # A process that starts meanwhile must never load half a file.
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder) as drafts:
+        draft = Path(drafts, f"sh_jax_{level.name}{found.library_suffix}")
+        compiler.run([*command, "-shared", *map(str, objects), "-o", str(draft)], scratch)
+        draft.replace(library)
+    _delete([path for path in folder.glob(level.pattern("*")) if path != library])
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+def _compile_all(command: list[str], folder: Path, scratch: Path) -> list[Path]:
+    """An object file in `folder` for each source, named after all that went into it."""
+    folder.mkdir(exist_ok=True)
+    headers = _contents(levels.SOURCES, "*.h")
+
+    def compile_one(source: Path) -> Path:
+        version = levels.digest([source.read_bytes(), *headers])
+        result = folder / f"{source.parent.name}-{source.stem}-{version}.o"
+        if not result.exists():
+            draft = result.with_suffix(f".{os.getpid()}.tmp")
+            compiler.run([*command, "-c", str(source), "-o", str(draft)], scratch)
+            draft.replace(result)
+        return result
+
+    workers = min(resources.cpu_count(), resources.granted_memory() // _COMPILER_BYTES)
+    with ThreadPoolExecutor(max(workers, 1)) as pool:
+        objects = list(pool.map(compile_one, sorted(levels.SOURCES.rglob("[!.]*.cc"))))
+    _delete([path for path in folder.glob("*.o") if path not in objects])
+    return objects
 
 
-def _left_by_a_compiler(folder: Path) -> ctypes.CDLL | None:
-    """Any compiler's library, if it is sure to suit this CPU."""
-    if _built_for_this_cpu() and not _cpu_features():
-        return None
-    return _cached(folder, _target())
+def _contents(folder: Path, pattern: str) -> list[bytes]:
+    return [path.read_bytes() for path in sorted(folder.rglob(f"[!.]{pattern}"))]
 
 
-def _cached(folder: Path, prefix: str) -> ctypes.CDLL | None:
-    for path in folder.glob(f"{prefix}-*.so"):
-        if path.stem.endswith(_digest(path.read_bytes())):
-            return ctypes.CDLL(str(path))
-    return None
+def _delete(paths: list[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):  # Windows keeps a library that is in use.
+            path.unlink()
 
 
-def _build_once(found: Compiler, folder: Path, name: str) -> ctypes.CDLL:
-    """Of the processes that start together, one builds and the others wait for it."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with files.lease(folder / f"{name}.lease"):
-        library = _cached(folder, name)
-        if library:
-            return library
-        for damaged in folder.glob(f"{name}-*.so"):
-            warnings.warn(f"sh_jax: rebuilding the damaged {damaged}.", stacklevel=2)
-            damaged.unlink(missing_ok=True)
-        return _build(found, folder, name)
+def main() -> None:
+    """See --help."""
+    parser = argparse.ArgumentParser("python -m sh_jax.kernels.build", description=__doc__)
+    parser.add_argument(
+        "--levels",
+        default=chosen_levels("host"),
+        help="all, host (the best that runs here), or names such as portable,avx2",
+    )
+    parser.add_argument("--output", type=Path, default=levels.LIBRARIES, help="for the libraries")
+    parser.add_argument("--scratch", type=Path, help="keeps object files for the next build")
+    arguments = parser.parse_args()
+    try:
+        with tempfile.TemporaryDirectory() as temporary:
+            build(arguments.levels, arguments.output, arguments.scratch or Path(temporary))
+    except BuildError as error:
+        sys.exit(f"{error.output}sh_jax: the kernels were not built: {error}")
+    except (InputError, OSError) as error:
+        sys.exit(f"sh_jax: the kernels were not built: {error}")
 
 
-def _build(found: Compiler, folder: Path, name: str) -> ctypes.CDLL:
-    # With more files under way than there are cores, the slowest one is unlikely to start last.
-    workers = min(2 * resources.cpu_count(), resources.free_memory() // _COMPILER_BYTES)
-    with tempfile.TemporaryDirectory(dir=folder) as temporary:
-        scratch = Path(temporary)
-
-        def compile_one(source: Path) -> str:
-            output = str(scratch / f"{source.stem}.o")
-            includes = ["-I", str(SOURCES), "-isystem", str(_XLA_HEADERS)]
-            arguments = [*includes, "-c", str(source), "-o", output]
-            compiler.run([*found.command, *arguments], scratch)
-            return output
-
-        with ThreadPoolExecutor(max(workers, 1)) as pool:
-            objects = list(pool.map(compile_one, sorted(SOURCES.rglob("*.cc"))))
-        draft = scratch / "kernels.so"
-        compiler.run([*found.command, "-shared", *objects, "-o", str(draft)], scratch)
-        library = draft.replace(folder / f"{name}-{_digest(draft.read_bytes())}.so")
-    return ctypes.CDLL(str(library))
+if __name__ == "__main__":
+    main()

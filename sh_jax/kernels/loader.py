@@ -1,11 +1,13 @@
-"""Loads the C++ kernels. Imports no JAX."""
+"""Loads the best library of C++ kernels that this CPU can run. It needs no compiler or JAX."""
 
 import ctypes
 import os
+import sys
 import threading
 import warnings
+from pathlib import Path
 
-from sh_jax.kernels import threads
+from sh_jax.kernels import levels, threads
 
 _OFF = ("0", "false", "no", "off")
 
@@ -17,7 +19,8 @@ _library: ctypes.CDLL | None = None
 def native_available() -> bool:
     """Whether the C++ kernels are in use on the CPU.
 
-    False if `SH_JAX_NATIVE=0`, or, after one warning, if they cannot be loaded.
+    They are built when sh_jax is installed. This is False if `SH_JAX_NATIVE=0`, or, after one
+    warning that gives the cause, if they cannot be loaded.
     """
     if _may_be_set() and os.environ.get("SH_JAX_NATIVE", "1").lower() in _OFF:
         return False
@@ -41,6 +44,16 @@ def library() -> ctypes.CDLL:
     return _library
 
 
+def level() -> str:
+    """The name of the instruction set of the library in use, or "none"."""
+    return Path(library()._name).name.partition("-")[0] if native_available() else "none"
+
+
+def compiler_name() -> str:
+    """The compiler that built the library, with its version. Ask `native_available` first."""
+    return ctypes.CFUNCTYPE(ctypes.c_char_p)(("sh_jax_compiler", library()))().decode()
+
+
 def _load_once() -> None:
     global _library, _loaded
     with _loading:
@@ -50,20 +63,36 @@ def _load_once() -> None:
 
 
 def _load() -> ctypes.CDLL | None:
-    from sh_jax.kernels import build
-
     try:
-        kernels = build.load_library()
-    except (build.BuildError, OSError) as error:
+        kernels = ctypes.CDLL(str(_find()))
+    except OSError as error:
         warnings.warn(
-            f"sh_jax: using the slower XLA kernels, because {error}. Install g++, clang++ or the "
-            "`compiler` extra of sh-jax for the native ones, or set SH_JAX_NATIVE=0 to silence "
-            "this.",
+            f"sh_jax: using slower NumPy and XLA code in place of the C++ kernels: {error}. To "
+            f"build them, run `{sys.executable} -m sh_jax.kernels.build`, which needs g++, clang++ "
+            "or `pip install ziglang`. SH_JAX_NATIVE=0 silences this.",
             stacklevel=4,
         )
         return None
     threads.apply_to(kernels)
     return kernels
+
+
+def _find() -> Path:
+    """The best library, or FileNotFoundError with the reason why there is none."""
+    usable, sources = levels.usable(), levels.sources_digest()
+    for candidate in usable:
+        for path in levels.LIBRARIES.glob(candidate.pattern(sources)):
+            return path
+    failure = levels.LIBRARIES / levels.FAILURE
+    if not usable:
+        cause = "this CPU is too old for them"
+    elif failure.exists():
+        cause = f"they were not built, because {failure.read_text('utf-8', 'replace')}"
+    elif any(any(levels.LIBRARIES.glob(candidate.pattern("*"))) for candidate in usable):
+        cause = "their source has changed since they were built"
+    else:
+        cause = f"they were not built for {' or '.join(candidate.name for candidate in usable)}"
+    raise FileNotFoundError(cause)
 
 
 def _after_fork_in_child() -> None:

@@ -1,124 +1,171 @@
+"""Building the libraries, and choosing among them, on a source that is quick to compile."""
+
+import ctypes
 import os
 import platform
-from concurrent.futures import ThreadPoolExecutor
+import shutil
+import sys
 
 import pytest
 
-from sh_jax import files
-from sh_jax.kernels import build
+from sh_jax.errors import InputError
+from sh_jax.kernels import build, compiler, levels, loader
 from tests.helpers import python
-from tests.leases import leave_lease
 
-HASH = """
-import jax, sh_jax as sh
-for bits in (8, 16):
-    code = sh.make_hasher(jax.random.key(0), 4, bits).encode([1, 2, 3, 4])
-print(sh.native_available(), code)
+x86_only = pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86-64's levels")
+
+SOURCE = """
+#include "one.h"
+#if defined(__AVX512F__) && defined(NO_AVX512)
+#error too old a compiler
+#endif
+extern "C" [[gnu::visibility("default")]] int answer() { return ANSWER; }
 """
+NEHALEM = ["SSSE3", "SSE42", "POPCNT"]
+HASWELL = [*NEHALEM, "AVX2", "FMA3", "F16C", "BMI", "BMI2"]
+SKYLAKE = [*HASWELL, "AVX512F", "AVX512BW", "AVX512DQ", "AVX512VL"]
+ICELAKE = [*SKYLAKE, "AVX512VPOPCNTDQ", "AVX512VBMI", "AVX512VNNI"]
 
 
 @pytest.fixture
-def cache(tmp_path, monkeypatch):
-    """An empty cache, and a source that is quick to compile."""
-    (tmp_path / "one.cc").write_text(
-        'extern "C" [[gnu::visibility("default")]] int one() { return 1; }'
-    )
-    monkeypatch.setattr(build, "SOURCES", tmp_path)
-    monkeypatch.setenv("SH_JAX_CACHE_DIR", str(tmp_path / "cache é"))
-    return tmp_path / "cache é"
+def make(tmp_path, monkeypatch):
+    """Builds tmp_path/native where the loader will look."""
+    (tmp_path / "native").mkdir()
+    (tmp_path / "native/one.cc").write_text(SOURCE)
+    (tmp_path / "native/one.h").write_text("#ifndef ANSWER\n#define ANSWER 1\n#endif\n")
+    (tmp_path / "native/other.cc").write_text("")
+    monkeypatch.setattr(levels, "SOURCES", tmp_path / "native")
+    monkeypatch.setattr(levels, "LIBRARIES", tmp_path / "libraries [é]")
+    for name in ("SH_JAX_LEVEL", "SH_JAX_CXXFLAGS"):
+        monkeypatch.delenv(name, raising=False)
+    return lambda choice="host": build.build(choice, levels.LIBRARIES, tmp_path / "scratch")
 
 
-@pytest.fixture
-def cpu(tmp_path, monkeypatch):
-    """The file that lists the CPU's features, for a build that is made for them."""
-    monkeypatch.delenv("SH_JAX_CXXFLAGS", raising=False)
-    monkeypatch.setattr(build, "_CPU_INFO", tmp_path / "cpuinfo")
-    (tmp_path / "cpuinfo").write_text("flags : sse2 avx2")
-    return tmp_path / "cpuinfo"
+def answer():
+    return ctypes.CDLL(str(loader._find())).answer()
 
 
-def test_two_processes_compile_at_once(tmp_path):
-    environment = {**os.environ, "SH_JAX_CACHE_DIR": str(tmp_path / "a b")}
-    with ThreadPoolExecutor() as pool:
-        first, second = pool.map(lambda _: python(HASH, env=environment), range(2))
-    assert first.stdout == second.stdout
-    assert first.stdout.startswith("True")
-    assert "sh_jax" not in first.stderr + second.stderr
-    assert len(list(tmp_path.rglob("*.so"))) == 1
+def found_level():
+    return loader._find().name.partition("-")[0]
 
 
-def test_without_a_compiler_there_is_one_warning(tmp_path):
-    bare = {"CXX": "no-such-compiler", "SH_JAX_CACHE_DIR": str(tmp_path)}
-    done = python(HASH, env={**os.environ, **bare})
-    assert done.stdout == python(HASH).stdout.replace("True", "False")
-    assert done.stderr.count("no C++ compiler") == 1
+def pretend_cpu(monkeypatch, features):
+    flags = {name: name in features for name in ICELAKE}
+    monkeypatch.setattr(levels, "_cpu_features", lambda: flags)
 
 
-def test_a_damaged_library_is_rebuilt(cache):
-    build.load_library()
-    (library,) = cache.rglob("*.so")
-    content = library.read_bytes()
-    library.unlink()
-    library.write_bytes(content[:500])
-    with pytest.warns(UserWarning, match="rebuilding the damaged"):
-        assert build.load_library().one() == 1
+def edit(path, old, new):
+    path.write_text(path.read_text().replace(old, new))
 
 
-def test_a_cache_that_cannot_be_written_costs_a_warning(cache):
-    cache.write_text("a file in the folder's place")
-    with pytest.warns(UserWarning, match="cannot use the cache"):
-        assert build.load_library().one() == 1
+@x86_only
+def test_the_best_level_that_the_cpu_and_the_setting_allow_is_chosen(make, monkeypatch):
+    make("all")
+    for features, level in [
+        (ICELAKE, "avx512_icelake"),
+        ([*SKYLAKE, "AVX512VNNI"], "avx512"),  # Cascade Lake
+        ([*HASWELL, "AVX512F"], "avx2"),  # Knights Landing
+        ([name for name in ICELAKE if name != "FMA3"], "portable"),  # As some hypervisors have it.
+        (NEHALEM, "portable"),
+    ]:
+        pretend_cpu(monkeypatch, features)
+        assert found_level() == level
+    monkeypatch.setenv("SH_JAX_LEVEL", "AVX2")
+    assert found_level() == "portable"  # The setting never raises the level.
+    pretend_cpu(monkeypatch, ICELAKE)
+    assert found_level() == "avx2"
+    pretend_cpu(monkeypatch, ["SSSE3"])
+    with pytest.raises(FileNotFoundError, match="CPU is too old"):
+        loader._find()
+    monkeypatch.setenv("SH_JAX_LEVEL", "avx3")
+    with pytest.raises(InputError, match=r"SH_JAX_LEVEL .*'avx3'.* portable, avx2, avx512"):
+        loader._find()
 
 
-def test_a_changed_source_is_compiled_again(cache):
-    build.load_library()
-    source = cache.parent / "one.cc"
-    source.write_text(source.read_text().replace("return 1", "return 2"))
-    assert build.load_library().one() == 2
+@x86_only
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/cpuinfo")
+def test_numpy_and_linux_agree_on_this_cpu(monkeypatch):
+    monkeypatch.delenv("SH_JAX_LEVEL", raising=False)
+    with open("/proc/cpuinfo") as lines:
+        flags = next(line for line in lines if line.startswith("flags")).replace("_", "").split()
+    names = {"sse4.2": "sse42", "bmi": "bmi1"}
+    every = levels.of_machine("x86_64")
+    runs = [level for level in every if all(names.get(f, f) in flags for f in level.features)]
+    assert levels.usable() == runs[::-1]
+    assert set(ICELAKE) - {"BMI", "BMI2"} <= set(levels._cpu_features())
 
 
-def test_cached_kernels_load_when_the_compiler_is_gone(cache, cpu, monkeypatch):
-    build.load_library()
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    assert build.load_library().one() == 1
-    (library,) = cache.rglob("*.so")
-    content = library.read_bytes()
-    library.unlink()
-    library.write_bytes(content[:500])
-    with pytest.raises(build.BuildError, match="no C"):
-        build.load_library()
+def test_every_system_has_its_own_name_for_an_architecture():
+    assert levels.of_machine("AMD64") == levels.of_machine("x86_64")
+    for name in ("arm64", "ARM64", "aarch64"):
+        assert [level.name for level in levels.of_machine(name)] == ["neon"]
+    assert levels.of_machine("ppc64le") == (levels.Level("portable"),)
+
+
+def test_a_library_of_older_sources_is_refused_until_it_is_built_again(make):
+    make()
+    edit(levels.SOURCES / "one.h", "ANSWER 1", "ANSWER 2")
+    with pytest.warns(UserWarning, match=r"source has changed.*-m sh_jax\.kernels\.build"):
+        assert loader._load() is None
+    make()
+    assert answer() == 2
+    assert len(list(levels.LIBRARIES.iterdir())) == 1
+    shutil.rmtree(levels.SOURCES)  # As tools do that make images smaller.
+    assert answer() == 2
+
+
+def test_only_what_changed_is_compiled_again(make, monkeypatch):
+    make()
+    compiled, run = [], compiler.run
+
+    def record(command, scratch):
+        compiled.extend(os.path.basename(word) for word in command if word.endswith(".cc"))
+        return run(command, scratch)
+
+    monkeypatch.setattr(compiler, "run", record)
+    make()
+    edit(levels.SOURCES / "one.cc", "return ANSWER", "return -ANSWER")
+    make()
+    assert [name for name in compiled if name != "probe.cc"] == ["one.cc"]
+    assert answer() == -1
+    monkeypatch.setenv("SH_JAX_CXXFLAGS", "-DANSWER='(3 + 4)'")
+    make()
+    assert answer() == -7
+
+
+@x86_only
+def test_a_level_that_fails_leaves_the_others(make, monkeypatch):
+    monkeypatch.setenv("SH_JAX_CXXFLAGS", "-DNO_AVX512")
+    with pytest.raises(compiler.BuildError, match="too old a compiler"):
+        make("avx512, avx2")
+    pretend_cpu(monkeypatch, ICELAKE)
+    assert found_level() == "avx2"
 
 
 @pytest.mark.parametrize(
-    ("built_on", "run_on"),
-    [("flags : sse2 avx2", "flags : sse2"), ("Features : asimd sve", "Features : asimd"), ("", "")],
+    ("name", "value", "cause"),
+    [
+        ("CXX", "no-such-compiler", r"no C\+\+ compiler \(no-such-compiler\)"),
+        ("CXX", "false", "false failed: exit status 1"),
+        ("SH_JAX_CXXFLAGS", "--no-such-flag", "no-such-flag"),
+        ("SH_JAX_CXXFLAGS", "-DA='", "SH_JAX_CXXFLAGS=.*cannot be split"),
+    ],
 )
-def test_kernels_for_another_or_an_unknown_cpu_never_load(
-    cache, cpu, monkeypatch, built_on, run_on
-):
-    cpu.write_text(built_on)
-    build.load_library()
-    cpu.write_text(run_on)
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    with pytest.raises(build.BuildError, match="no C"):
-        build.load_library()
+def test_the_loader_gives_the_cause_of_a_failed_build(make, monkeypatch, name, value, cause):
+    with monkeypatch.context() as patch:
+        patch.setenv(name, value)
+        with pytest.raises(compiler.BuildError, match=cause):
+            make()
+    with pytest.warns(UserWarning, match=cause):
+        assert loader._load() is None
+    make()
+    assert answer() == 1
+    assert not (levels.LIBRARIES / levels.FAILURE).exists()
 
 
-def test_kernels_for_a_named_instruction_set_move_with_the_flags(cache, cpu, monkeypatch):
-    baseline = "-march=core2" if platform.machine() == "x86_64" else "-march=armv8-a"
-    monkeypatch.setenv("SH_JAX_CXXFLAGS", baseline)
-    build.load_library()
-    cpu.write_text("flags : sse2 ssse3")
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    assert build.load_library().one() == 1
-    monkeypatch.delenv("SH_JAX_CXXFLAGS")
-    with pytest.raises(build.BuildError, match="no C"):
-        build.load_library()
-
-
-def test_the_compiler_extra_stands_in_for_a_broken_compiler(cache, tmp_path, monkeypatch):
+def test_zig_stands_in_for_a_broken_compiler(make, tmp_path, monkeypatch):
     """The package is a stand-in that calls the real compiler; `make test-zig` uses the true one."""
-    real = f'shift; PATH="{os.environ["PATH"]}" exec c++ "$@"'
+    real = f'[ "$2" = -mcpu=baseline ] && shift 2 && PATH="{os.environ["PATH"]}" exec c++ "$@"'
     for name, script in {"bin/c++": "exit 1", "site/ziglang/zig": real}.items():
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
@@ -127,14 +174,14 @@ def test_the_compiler_extra_stands_in_for_a_broken_compiler(cache, tmp_path, mon
     monkeypatch.syspath_prepend(tmp_path / "site")
     monkeypatch.setenv("PATH", str(tmp_path / "bin"))
     monkeypatch.delenv("CXX", raising=False)
-    assert build.load_library().one() == 1
+    make()
+    assert answer() == 1
 
 
-def test_the_lock_of_a_dead_builder_on_another_host_expires(cache, monkeypatch):
-    monkeypatch.setattr(files, "LEASE_SECONDS", 0.3)
-    build.load_library()
-    (library,) = cache.rglob("*.so")
-    library.unlink()
-    leave_lease(library.with_name(library.name.rpartition("-")[0] + ".lease"))
-    assert build.load_library().one() == 1
-    assert [path.suffix for path in library.parent.iterdir()] == [".so"]
+def test_loading_needs_no_jax_and_no_compiler():
+    done = python("""
+import sys
+from sh_jax.kernels import loader
+print(loader.native_available(), {"jax", "jaxlib", "sh_jax.kernels.compiler"} & set(sys.modules))
+""")
+    assert (done.stdout, done.stderr) == ("True set()\n", "")

@@ -2,36 +2,24 @@
 
 import functools
 import os
-import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-from jax._src import xla_bridge  # Nothing public tells whether JAX has started.
 
-from sh_jax.kernels.loader import library, native_available
+from sh_jax.kernels.loader import library, native_available  # noqa: F401
+from sh_jax.kernels.xla import ffi
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_TARGETS = ("sh_jax_project", "sh_jax_hadamard", "sh_jax_scan")
-
-_registering = threading.Lock()
 _started_before_fork = False
 _forked_after_start = False
 
 
-@functools.cache
-def _register() -> None:
-    with _registering:
-        for target in _TARGETS:
-            handler = jax.ffi.pycapsule(library()[target])
-            jax.ffi.register_ffi_target(target, handler, platform="cpu")
-
-
 def use_native() -> bool:
-    """Whether calls take the native body. A machine with an accelerator compiles no C++."""
-    return _on_cpu() and native_available()
+    """Whether XLA's programs call the C++. For direct calls, ask `loader.native_available`."""
+    return _on_cpu() and native_available() and ffi.registered()
 
 
 @functools.cache
@@ -58,7 +46,6 @@ def choose(*args: object, native: Callable[..., Result], xla: Callable[..., Resu
 
 def call_native(target: str, results: Any, *operands: jax.Array, **attributes: int) -> Any:
     """One call of a C++ kernel. Under vmap it stays one call: see native/base/batch.h."""
-    _register()
     found = jax.ffi.ffi_call(target, results, vmap_method="expand_dims")(*operands, **attributes)
     # Under shard_map, ffi_call forgets that its results differ between devices as its operands do.
     # Adding a zero like each operand says so, in every JAX version, and compiles to nothing.
@@ -104,13 +91,21 @@ def _on_any_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
 def _before_fork() -> None:
     global _started_before_fork
     # Asked in the parent, because it takes a lock that the child may inherit locked.
-    _started_before_fork = _forked_after_start or xla_bridge.backends_are_initialized()
+    _started_before_fork = _forked_after_start or _jax_has_started()
+
+
+def _jax_has_started() -> bool:
+    """Nothing public tells this. Under a JAX that has moved it, only our own use is known."""
+    try:
+        from jax._src.xla_bridge import backends_are_initialized
+    except ImportError:
+        return _on_cpu.cache_info().currsize > 0
+    return backends_are_initialized()
 
 
 def _after_fork_in_child() -> None:
-    global _forked_after_start, _registering
+    global _forked_after_start
     _forked_after_start = _started_before_fork
-    _registering = threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):

@@ -12,14 +12,20 @@ from collections.abc import Callable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src.interpreters import pxla
-from jax._src.lib import xla_client
 
 from sh_jax import limits
 from sh_jax.checks import Array
 from sh_jax.kernels.flat import aligned_empty
 from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.kernels.xla.scan import signs_of
+
+try:  # Not public, so a later JAX may lack them: see to_jax.
+    from jax._src.interpreters.pxla import get_default_device
+    from jax._src.lib import xla_client
+
+    _put = xla_client.batched_device_put
+except (ImportError, AttributeError):
+    _put = None  # type: ignore[assignment]
 
 OnDevice = Callable[[Array], jax.Array]
 OnHost = Callable[[], HostProjection | None]
@@ -60,14 +66,14 @@ def map_signs(encode: OnDevice, x: Array, bits: int, *, on_host: OnHost) -> jax.
 
 def to_jax(array: np.ndarray) -> jax.Array:
     """A JAX array that may share the memory of `array`, which must not change afterwards."""
-    if array.itemsize > 4:  # JAX may have to narrow it.
+    if _put is None or array.itemsize > 4:  # JAX may have to narrow a wider type.
         return jax.device_put(array)
     # The last step of device_put. The steps before it take ten times as long, which is more than
-    # hashing a small batch does; but it is not public, so a later JAX may lack it.
+    # hashing a small batch does; but it is not public, so a later JAX may change its arguments.
     try:
-        device = pxla.get_default_device()
+        device = get_default_device()
         aval, sharding = _describe(array.shape, array.dtype, device)
-        return xla_client.batched_device_put(aval, sharding, [array], [device], False)
+        return _put(aval, sharding, [array], [device], False)
     except (AttributeError, TypeError):
         return jax.device_put(array)
 
@@ -76,7 +82,10 @@ def to_jax(array: np.ndarray) -> jax.Array:
 def _describe(
     shape: tuple[int, ...], dtype: np.dtype, device: jax.Device
 ) -> tuple[jax.core.ShapedArray, jax.sharding.Sharding]:
-    return jax.core.ShapedArray(shape, dtype), jax.sharding.SingleDeviceSharding(device)
+    # JAX 0.12 deprecates the class, and older versions lack the function.
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device)
+    return jax.core.ShapedArray(shape, dtype), sharding
 
 
 def to_float32(x: np.ndarray, may_rescale: bool) -> np.ndarray:

@@ -1,6 +1,8 @@
 #include "base/pool.h"
 
+#if !defined(_WIN32)
 #include <pthread.h>
+#endif
 
 #include <chrono>
 #include <condition_variable>
@@ -13,8 +15,8 @@ namespace {
 using Work = std::function<void()>;
 using Clock = std::chrono::steady_clock;
 
-// Waking a helper takes about as long as a lone query, so it stays awake between the calls of a
-// run.
+// Waking a helper takes about as long as a single query, so it stays awake between the calls of
+// a run.
 constexpr auto kSpinTime = std::chrono::microseconds(200);
 constexpr double kCyclesPerThread = 5e4;
 // Short calls leave spent offers in the queue for as long as a long call holds every helper.
@@ -85,7 +87,9 @@ class Pool {
 // Never freed, since its helpers outlive main. A forked child abandons its parent's pool, whose
 // helpers are gone and whose lock may be held.
 Pool* pool = [] {
+#if !defined(_WIN32)
   pthread_atfork(nullptr, nullptr, [] { pool = new Pool; });
+#endif
   return new Pool;
 }();
 

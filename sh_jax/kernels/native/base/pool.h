@@ -8,7 +8,11 @@
 #include "base/parallel.h"
 
 // Marks a function that Python calls through ctypes. It must let no exception out.
+#if defined(_WIN32)
+#define SH_EXPORT extern "C" __declspec(dllexport)
+#else
 #define SH_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 namespace sh {
 

@@ -1,5 +1,7 @@
 // Exposes the kernels to XLA. The Python side has checked every shape and type.
+#if defined(__linux__)
 #include <sys/mman.h>
+#endif
 
 #include "kernels.h"
 #include "base/pool.h"
@@ -104,7 +106,19 @@ auto with_pool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 
 SH_EXPORT void sh_jax_limit_threads(int64_t count) { thread_limit = count; }
 
-#pragma GCC visibility push(default)
+// The version of XLA's interface that this library was built on: see xla/ffi.py.
+SH_EXPORT int sh_jax_ffi_major() { return XLA_FFI_API_MAJOR; }
+SH_EXPORT int sh_jax_ffi_minor() { return XLA_FFI_API_MINOR; }
+
+SH_EXPORT const char* sh_jax_compiler() {
+#if defined(__clang__)
+  return __VERSION__;
+#else
+  return "GCC " __VERSION__;
+#endif
+}
+
+SH_EXPORT XLA_FFI_Handler sh_jax_project, sh_jax_hadamard, sh_jax_scan;
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_project, project,
                               with_pool()
@@ -123,5 +137,3 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(sh_jax_hadamard, hadamard, with_pool().Arg<In>().R
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     sh_jax_scan, scan,
     with_pool().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Arg<In>().Ret<In>().Ret<In>());
-
-#pragma GCC visibility pop
