@@ -1,9 +1,11 @@
 """Where caches live, how files are replaced without being half written, and who may write."""
 
 import contextlib
+import errno
 import os
 import secrets
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -13,11 +15,15 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 LEASE_SECONDS = 15  # Every version that shares a folder must agree on it.
+# Windows cannot replace a file while any process has it mapped, so load such a file without mmap.
+CAN_REPLACE_MAPPED = sys.platform != "win32"
+
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def cache_dir() -> Path:
     """$SH_JAX_CACHE_DIR, else the user's cache folder."""
-    import platformdirs  # Importing sh_jax loads JAX and NumPy only.
+    import platformdirs  # Only when needed, to keep the start of a search short.
 
     chosen = os.environ.get("SH_JAX_CACHE_DIR")
     return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("sh_jax")
@@ -30,7 +36,7 @@ def lease(path: Path) -> "filelock.SoftFileLease":
     once from a dead holder on its own host, and from any other after LEASE_SECONDS of silence.
     filelock's FileLock will not do: without `flock` it never breaks the lock of another host.
     """
-    import filelock  # Importing sh_jax loads JAX and NumPy only.
+    import filelock  # Only when needed, to keep the start of a search short.
 
     interval = LEASE_SECONDS / 15
     return filelock.SoftFileLease(path, lease_duration=LEASE_SECONDS, heartbeat_interval=interval)
@@ -46,15 +52,13 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         return
     target = target.resolve()
     draft = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.tmp")
+    mode = 0o600 if target.exists() else 0o666  # The draft of a private file must be private too.
     try:
-        with open(draft, "xb") as stream:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
-            with contextlib.suppress(OSError):  # Some mounted drives have no permissions.
-                draft.chmod(stat.S_IMODE(target.stat().st_mode))
-        draft.replace(target)
+        replace(draft, target)
     except OSError as error:
         if error.errno and error.filename in (None, str(draft)):
             raise OSError(error.errno, error.strerror, str(path)) from None
@@ -62,6 +66,53 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def replace(draft: Path, target: Path) -> None:
+    """Moves a finished file to `target`, durably. Whoever could open `target` still can."""
+    if target.exists():
+        _copy_access(target, draft)
+    try:
+        draft.replace(target)
+    except PermissionError as error:
+        if CAN_REPLACE_MAPPED:
+            raise
+        reason = (
+            f"{error.strerror}. Windows cannot replace a file that is read-only, open, or loaded "
+            "with mmap=True in any process. Close it, or save under another name"
+        )
+        raise PermissionError(error.errno, reason, str(target)) from None
+    _sync_folder(target.parent)
+
+
+def _copy_access(source: Path, target: Path) -> None:
+    """Owner, group and permissions, each as far as this user and this file system allow."""
+    status = source.stat()
+    if hasattr(os, "chown"):
+        # Apart, since only root may give a file away, but any member may hand it to a group.
+        for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(target, owner, group, follow_symlinks=False)
+    with contextlib.suppress(OSError):
+        target.chmod(stat.S_IMODE(status.st_mode))
+    if hasattr(os, "getxattr"):
+        with contextlib.suppress(OSError):
+            os.setxattr(target, _ACCESS_LIST, os.getxattr(source, _ACCESS_LIST))
+
+
+def _sync_folder(folder: Path) -> None:
+    """Without this, a power cut can undo a rename."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except OSError:  # Windows opens no folder, and elsewhere one may be for writing only.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:  # Many network and FUSE drives cannot do it, which is no failure.
+        if error.errno in (errno.EIO, errno.ENOSPC):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def write_text(path: PathLike, text: str) -> None:
