@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import importlib.metadata
-import re
 import sys
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from benchmarks.sections import SECTIONS, Result
 from benchmarks.tasks import Data
 from sh_jax import files
 from sh_jax.experiments import manifest
-from sh_jax.kernels import build
+from sh_jax.kernels import loader
 
 _PACKAGES = (
     "jax",
@@ -27,7 +26,6 @@ _PACKAGES = (
     "scann",
     "scikit-learn",
 )
-_INSTRUCTION_SETS = ("AVX512VPOPCNTDQ", "AVX512BW", "AVX2", "ARM_NEON")
 
 
 def main() -> None:
@@ -35,13 +33,12 @@ def main() -> None:
     arguments = _arguments()
     if not sh.native_available():
         sys.exit("The native kernels are not available.")
-    macros = build.compiler_macros()
     # Results of another build of the kernels, or of a trial at a small size, are kept apart.
-    folder = sentences.folder() / f"results-{_instruction_set(macros)}-{arguments.fraction:g}"
+    folder = sentences.folder() / f"results-{loader.level()}-{arguments.fraction:g}"
     folder.mkdir(exist_ok=True)
 
     data = Data(arguments.embeddings, arguments.fraction)
-    machine = _machine(macros)
+    machine = _machine()
     if data.fraction < 1:
         machine += f" **A trial: the indexes have {data.fraction:g} of their rows.**"
     incomplete = []
@@ -89,19 +86,12 @@ def _arguments() -> argparse.Namespace:
     return arguments
 
 
-def _instruction_set(macros: str) -> str:
-    return next((name for name in _INSTRUCTION_SETS if f"__{name}" in macros), "no known SIMD")
-
-
-def _machine(macros: str) -> str:
-    compiler = re.findall(r'__VERSION__ "(.*)"', macros)[0]
-    if "__clang__" not in macros:
-        compiler = f"GCC {compiler}"
+def _machine() -> str:
     versions = []
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{package} {importlib.metadata.version(package)}")
     return (
-        f"{manifest.machine()['hardware']}; kernels built for {_instruction_set(macros)} by "
-        f"{compiler}; {', '.join(versions)}."
+        f"{manifest.machine()['hardware']}; kernels built for {loader.level()} by "
+        f"{loader.compiler_name()}; {', '.join(versions)}."
     )

@@ -46,6 +46,7 @@ def colab(tmp_path, monkeypatch):
     monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setenv("PIP_NO_BUILD_ISOLATION", "0")  # To pip, this means no isolation.
+    monkeypatch.setenv("SH_JAX_BUILD_LEVELS", "none")  # test_packaging.py builds the kernels.
     content = tmp_path / "content"
     content.mkdir()
 
