@@ -11,37 +11,18 @@ from hypothesis import strategies as st
 from jax.sharding import PartitionSpec
 
 import sh_jax as sh
-from sh_jax.kernels.xla import fourier, operators, scan, selection, shifts, tiles
+from sh_jax.kernels.xla import fourier, operators, scan, selection, shifts
 from tests.helpers import gaussian, plain_distances, random_codes, two_device_mesh
+from tests.kernels import branches
+from tests.kernels.branches import assert_products_match, choose, entries_by_index, filled
+
+scan_table = jax.jit(branches.scan_table, static_argnums=(3, 4))
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _as_on_a_tpu():
-    def tpu_branch(*arguments, default=None, **branches):
-        return branches.get("tpu", default)(*arguments)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SH_JAX_NATIVE", "0")
-        patch.setattr(jax.lax, "platform_dependent", tpu_branch)
-        jax.clear_caches()
+    with branches.as_on("tpu"):
         yield
-    jax.clear_caches()
-
-
-def scan_table(table, count, allowed, top):
-    """Scans a (queries, rows) table of ready scores, 16 rows at a time."""
-    return tiles.scan_tiles(
-        lambda block, tile: tile.T[block],
-        np.arange(len(table)),
-        table.T,
-        count=count,
-        allowed=allowed,
-        top=top,
-        values_per_row=1 << 20,
-    )
-
-
-scan_table_compiled = jax.jit(scan_table, static_argnames="top")
 
 
 @settings(max_examples=60)
@@ -50,20 +31,13 @@ def test_insertion_finds_what_a_stable_sort_finds(seed, count, top):
     random = np.random.default_rng(seed)
     values = np.float32([-np.inf, -2.5, -0.0, 0.0, 1, 1, 3, 7, np.inf, np.nan])
     table, allowed = random.choice(values, (3, 50)), random.random(50) < 0.8
-    found = scan_table_compiled(table, count, allowed, top)
-    live = allowed & (np.arange(50) < count) & ~np.isnan(table)
-    wanted = np.pad(np.where(live, table, np.inf), ((0, 0), (0, top)), constant_values=np.inf)
-    rows = np.argsort(wanted, axis=1, kind="stable")[:, :top]
-    scores = np.take_along_axis(wanted, rows, axis=1)
-    np.testing.assert_array_equal(found.scores, scores)
-    np.testing.assert_array_equal(found.rows, np.where(scores < np.inf, rows, -1))
+    found = scan_table(table, count, allowed, top, 1 << 20)  # In tiles of 16 rows.
+    branches.assert_stably_sorted(found, table, allowed & (np.arange(50) < count))
 
 
-@pytest.mark.parametrize("dtype", [np.int32, np.float32])
-def test_best_of(dtype):
-    scores, rows = (3 * gaussian(4, 30)).round().astype(dtype), np.arange(120).reshape(4, 30)
-    if dtype is np.float32:
-        scores[0, :26] = np.inf
+def test_best_of():
+    scores, rows = (3 * gaussian(4, 30)).round(), np.arange(120).reshape(4, 30)
+    scores[0, :26] = np.inf
     found = selection.best_of(scores, rows, 7)
     np.testing.assert_array_equal(found.scores, np.sort(scores, axis=1)[:, :7])
     wanted = np.take_along_axis(rows, np.argsort(scores, axis=1, kind="stable")[:, :7], axis=1)
@@ -92,27 +66,6 @@ def test_weighted_scan():
     np.testing.assert_allclose(found.scores, np.sort(wanted)[:, :9], rtol=1e-5)
 
 
-def entries_by_index(matrix):
-    """The dense form, by NumPy's indexing."""
-    k = matrix.shape[0]
-    places = matrix.pool_indices(np.arange(k))[..., 0]
-    signs = np.asarray(matrix.pool_signs())[places[:, 0] // matrix.pools.shape[1]]
-    return np.asarray(matrix.pools, np.float64).ravel()[places] * signs
-
-
-def assert_products_match(matrix, vectors=3):
-    x, wanted = gaussian(vectors, matrix.shape[1]), entries_by_index(matrix)
-    # A function of its own, so that no trace made under other thresholds is used again.
-    products = jax.jit(lambda m: m.operator().multiply(x, m.pool_signs()))(matrix)
-    np.testing.assert_allclose(products, x @ wanted.T, atol=2e-5 * matrix.shape[1] ** 0.5)
-
-
-def filled(leaf):
-    """Values or signs for a matrix, without the time that compiling a draw takes."""
-    values = gaussian(*leaf.shape, seed=1)
-    return values if leaf.dtype == np.float32 else np.sign(values).astype(leaf.dtype)
-
-
 SHIFTED = [
     ("circulant", (1, 1), {}),
     ("circulant", (20, 300), {}),
@@ -132,9 +85,8 @@ SHIFTED = [
 @pytest.mark.parametrize("method", ["bands", "transforms"])
 @pytest.mark.parametrize(("family", "shape", "options"), SHIFTED)
 def test_shifted_products(key, monkeypatch, method, family, shape, options):
-    monkeypatch.setattr(shifts, "_TRANSFORM_COST", 0 if method == "transforms" else 10**9)
-    outline = jax.eval_shape(lambda: sh.matrices.FAMILIES[family](key, shape, **options))
-    matrix = jax.tree.map(filled, outline)
+    choose(monkeypatch, "TPU", fft_cost=0 if method == "transforms" else 10**9)
+    matrix = filled(lambda: sh.matrices.FAMILIES[family](key, shape, **options))
     assert_products_match(matrix)
     if method == "bands":
         np.testing.assert_array_equal(matrix.dense(), entries_by_index(matrix))
@@ -143,8 +95,7 @@ def test_shifted_products(key, monkeypatch, method, family, shape, options):
 @pytest.mark.parametrize("family", ["toeplitz", "half_shift", "ver_hor_shift"])
 def test_more_vectors_than_rows_need_no_convolution(key, monkeypatch, family):
     monkeypatch.delattr(jax.lax, "conv_general_dilated")
-    outline = jax.eval_shape(lambda: sh.matrices.FAMILIES[family](key, (300, 401)))
-    matrix = jax.tree.map(filled, outline)
+    matrix = filled(lambda: sh.matrices.FAMILIES[family](key, (300, 401)))
     assert_products_match(matrix, vectors=300)
     with pytest.raises(AttributeError, match="conv_general_dilated"):
         assert_products_match(matrix, vectors=299)
@@ -152,13 +103,13 @@ def test_more_vectors_than_rows_need_no_convolution(key, monkeypatch, family):
 
 @pytest.mark.parametrize("rows", [5, 300])
 def test_long_rows(key, rows):
-    outline = jax.eval_shape(lambda: sh.matrices.half_shift(key, (rows, 16_411)))
-    assert_products_match(jax.tree.map(filled, outline))
+    matrix = filled(lambda: sh.matrices.half_shift(key, (rows, 16_411)))
+    assert_products_match(matrix)
 
 
 def test_pools_and_vectors_in_turn_and_their_gradient(key, monkeypatch):
     monkeypatch.setattr(shifts, "_VALUES_AT_ONCE", 64)
-    monkeypatch.setattr(shifts, "_TRANSFORM_COST", 0)
+    choose(monkeypatch, "TPU", fft_cost=0)
     matrix = sh.matrices.circulant(key, (70, 32))
     assert_products_match(matrix)
     gradient = jax.jit(jax.grad(lambda x: matrix.apply(x).sum()))(gaussian(3, 32))

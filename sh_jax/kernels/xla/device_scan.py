@@ -18,6 +18,7 @@ from sh_jax.kernels.index.dense import lowest
 from sh_jax.kernels.index.queries import Queries, Ranking
 from sh_jax.kernels.index.rows import RowSet, TiledRows
 from sh_jax.kernels.xla import dispatch, host
+from sh_jax.kernels.xla.platforms import Platform
 from sh_jax.kernels.xla.scan import Corpus, exact_dots, hamming_scan, signs_of, weighted_scan
 from sh_jax.kernels.xla.selection import Found, best_of
 from sh_jax.kernels.xla.tiles import scan_tiles
@@ -52,7 +53,7 @@ def padded_top(top: int) -> int:
 
 
 def padded_rows(rows: int) -> int:
-    """`rows` rounded up to two binary digits. A scan stops at the last row in use."""
+    """`rows` rounded up to two binary digits."""
     spare = max(rows.bit_length() - 2, 0)
     return max(-(-rows >> spare) << spare, _LEAST_ROWS)
 
@@ -122,10 +123,12 @@ def _scan_run(queries: DeviceQueries, rows: DeviceRows, allowed: Array | None, t
     )
 
 
-def _score_tile(queries: DeviceQueries, tile: tuple[Array, Array, Array]) -> jax.Array:
+def _score_tile(
+    platform: Platform, queries: DeviceQueries, tile: tuple[Array, Array, Array]
+) -> jax.Array:
     codes, factors, cells = tile
     offsets, scales = jnp.asarray(factors).T
-    dots = exact_dots(jnp.asarray(queries.weights), signs_of(codes))
+    dots = exact_dots(platform, queries.weights, signs_of(codes))
     dots *= jnp.asarray(queries.steps)[:, None]
     if queries.offset_weights is not None:
         offsets = offsets * queries.offset_weights[:, None]

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sh_jax.kernels.xla import platforms
+
 _FACTOR_BITS = 7
 _DIGIT_BITS = 6
 
@@ -61,7 +63,10 @@ def flatten_spectrum(values: jax.Array) -> jax.Array:
         z, _ = jax.lax.scan(forth_or_back, row.astype(jnp.complex64), jnp.array([True, False]))
         return z.real / math.sqrt(n)
 
-    return jax.lax.platform_dependent(values, tpu=jax.vmap(by_matmuls), default=by_fft)
+    def flatten(platform: platforms.Platform, values: jax.Array) -> jax.Array:
+        return jax.vmap(by_matmuls)(values) if platform.matmuls_only else by_fft(values)
+
+    return platforms.specialise(flatten, values)
 
 
 def _phases(spectrum: jax.Array) -> jax.Array:

@@ -6,15 +6,18 @@ row -1.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
 
 import jax
 import jax.numpy as jnp
 
 from sh_jax.checks import Array
 from sh_jax.kernels.xla import dispatch
+from sh_jax.kernels.xla.platforms import Platform
 from sh_jax.kernels.xla.selection import Found
 from sh_jax.kernels.xla.tiles import scan_tiles
+
+_UNROLLED_WORDS = 64
 
 
 @jax.tree_util.register_dataclass
@@ -93,46 +96,40 @@ def signs_of(codes: Array) -> jax.Array:
     return 2 * bits.reshape(*codes.shape[:-1], 8 * codes.shape[-1]).astype(jnp.int8) - 1
 
 
-def exact_dots(weights: jax.Array, levels: jax.Array) -> jax.Array:
-    """(queries, n) and (rows, n) integers of up to 8 bits -> (queries, rows) float32 products.
+def exact_dots(platform: Platform, weights: Array, levels: Array) -> jax.Array:
+    """(queries, n) and (rows, n) int8 -> (queries, rows) float32 products.
 
-    Such integers lose nothing in bfloat16, so the sums are exact up to 2^24.
+    Such integers lose nothing even in bfloat16, so the sums are exact up to 2^24.
     """
-
-    def product(dtype: type) -> Callable[[jax.Array, jax.Array], jax.Array]:
-        return lambda a, b: jnp.matmul(
-            a.astype(dtype), b.astype(dtype).T, preferred_element_type=jnp.float32
-        )
-
-    return jax.lax.platform_dependent(
-        weights, levels, cpu=product(jnp.float32), default=product(jnp.bfloat16)
-    )
+    factor, total = platform.dot_types
+    dots = jnp.matmul(weights.astype(factor), levels.astype(factor).T, preferred_element_type=total)
+    return dots.astype(jnp.float32)
 
 
-def _hamming_tile(queries: jax.Array, codes: Array) -> jax.Array:
-    def by_matmul(queries: jax.Array, codes: Array) -> jax.Array:
-        return (8 * codes.shape[1] - exact_dots(signs_of(queries), signs_of(codes))) / 2
-
-    def by_popcount(queries: jax.Array, codes: jax.Array) -> jax.Array:
-        differing = jax.lax.population_count(
-            _words(queries).T[..., None] ^ _words(codes).T[:, None]
-        )
-        return sum(differing[1:], differing[0]).astype(jnp.float32)
-
-    if codes.shape[1] > 256:  # The sum above is unrolled, because XLA's CPU reductions are slow.
-        return by_matmul(queries, codes)
-    return jax.lax.platform_dependent(queries, codes, tpu=by_matmul, default=by_popcount)
+def _hamming_tile(platform: Platform, queries: jax.Array, codes: Array) -> jax.Array:
+    if codes.shape[1] > platform.popcount_bytes:
+        return (8 * codes.shape[1] - exact_dots(platform, signs_of(queries), signs_of(codes))) / 2
+    # The barrier keeps each transposition one operation, instead of one for each word.
+    left, right = jax.lax.optimization_barrier((_words(queries).T, _words(codes).T))
+    if len(left) > _UNROLLED_WORDS:
+        return _differing_bits(left, right).sum(axis=0).astype(jnp.float32)
+    # Unlike a reduction, additions fuse with the selection, so that no score need be written.
+    return functools.reduce(jnp.add, map(_differing_bits, left, right)).astype(jnp.float32)
 
 
-def _words(codes: jax.Array) -> jax.Array:
+def _differing_bits(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jax.lax.population_count(left[..., :, None] ^ right[..., None, :])
+
+
+def _words(codes: Array) -> jax.Array:
     padded = jnp.pad(codes, ((0, 0), (0, -codes.shape[1] % 4)))
     return jax.lax.bitcast_convert_type(padded.reshape(len(codes), -1, 4), jnp.uint32)
 
 
 def _asymmetric_tile(
-    queries: tuple[jax.Array, jax.Array], tile: tuple[Array, Array | None]
+    platform: Platform, queries: tuple[jax.Array, jax.Array], tile: tuple[Array, Array | None]
 ) -> jax.Array:
     weights, steps = queries
     codes, factors = tile
     offsets, scales = jnp.asarray(factors).T
-    return offsets - scales * (exact_dots(weights, signs_of(codes)) * steps[:, None])
+    return offsets - scales * (exact_dots(platform, weights, signs_of(codes)) * steps[:, None])

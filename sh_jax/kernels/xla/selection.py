@@ -1,16 +1,19 @@
 """Picks the few lowest scores of each query, in the way that suits the platform.
 
-A CPU and a GPU have a fast `top_k`. A TPU sorts for it, so there the minima are taken one at a
-time and inserted into the list of the best, until the next one would not make the list. Late in a
-scan that is after a few passes over a tile, even for a long list.
+A CPU has a fast `top_k`. A GPU sorts for it, so there the scores are first narrowed down to the
+groups with the lowest minima. A TPU sorts too, and gathers slowly, so there the minima are taken
+one at a time and inserted into the list of the best, until the next one would not make the list.
+Late in a scan that is after a few passes over a tile, even for a long list.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-_FEW = 256  # A longer list takes so many passes over the first tiles that it is worth a sort.
+from sh_jax.kernels.xla import platforms
+from sh_jax.kernels.xla.platforms import Platform
 
 
 class Found(NamedTuple):
@@ -40,56 +43,60 @@ def nothing_found(like: jax.Array, top: int) -> Found:
 def best_of(scores: jax.Array, rows: jax.Array, top: int) -> Found:
     """The `top` lowest of (queries, candidates) scores and their rows; ties to the leftmost.
 
-    Scores are compared as float32. The row that comes with an infinite score means nothing.
+    Scores are float32. The row that comes with an infinite score means nothing.
     """
 
-    def by_insertion(scores: jax.Array) -> jax.Array:
-        found = _merge_by_insertion(nothing_found(scores, top), scores, jnp.int32(0))
-        return found.rows
+    def best_columns(platform: Platform, scores: jax.Array) -> jax.Array:
+        if 0 < top <= platform.longest_insertion:
+            return _merge_by_insertion(nothing_found(scores, top), scores, jnp.int32(0)).rows
+        return _lowest_columns(platform, scores, top)
 
-    def by_top_k(scores: jax.Array) -> jax.Array:
-        return _lowest_columns(scores, top)
-
-    keys = scores.astype(jnp.float32)
-    if 0 < top <= _FEW:
-        columns = jax.lax.platform_dependent(keys, tpu=by_insertion, default=by_top_k)
-    else:
-        columns = by_top_k(keys)
+    columns = platforms.specialise(best_columns, scores)
     found = _take(Found(scores, rows), columns)
-    if jnp.issubdtype(scores.dtype, jnp.integer):
-        return found
     return found._replace(scores=jnp.where(columns < 0, jnp.inf, found.scores))
 
 
-def merge(best: Found, scores: jax.Array, first_row: jax.Array) -> Found:
+def merge(platform: Platform, best: Found, scores: jax.Array, first_row: jax.Array) -> Found:
     """`best`, improved by (queries, tile) float32 scores of the rows from `first_row` on.
 
     The tile is at least as long as the list. Ties go to the rows that are already in the list.
     """
-    if best.scores.shape[1] > _FEW:
-        return _merge_by_top_k(best, scores, first_row)
-    return jax.lax.platform_dependent(
-        best, scores, first_row, tpu=_merge_by_insertion, default=_merge_by_top_k
-    )
-
-
-def _merge_by_top_k(best: Found, scores: jax.Array, first_row: jax.Array) -> Found:
     top = best.scores.shape[1]
-    columns = _lowest_columns(scores, top)
+    if top <= platform.longest_insertion:
+        return _merge_by_insertion(best, scores, first_row)
+    columns = _lowest_columns(platform, scores, top)
     both = Found(
-        jnp.concatenate([best.scores, jnp.take_along_axis(scores, columns, axis=1)], axis=1),
+        jnp.concatenate([best.scores, _columns_of(scores, columns)], axis=1),
         jnp.concatenate([best.rows, first_row + columns], axis=1),
     )
-    return _take(both, _lowest_columns(both.scores, top))
+    return _take(both, _lowest_columns(platform, both.scores, top))
 
 
-def _lowest_columns(scores: jax.Array, top: int) -> jax.Array:
-    # XLA's CPU top_k is fast for float32 only, and tells -0 from +0.
-    return jax.lax.top_k(jnp.where(scores == 0, 0, -scores), top)[1]
+def _lowest_columns(platform: Platform, scores: jax.Array, top: int) -> jax.Array:
+    """(queries, top): where the lowest scores are, best first and ties to the leftmost.
+
+    They all lie in the `top` groups of adjacent columns that have the lowest minima. With groups
+    of about sqrt(width / top), there are as many minima to rank as scores in those groups.
+    """
+    queries, width = scores.shape
+    scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
+    if width <= max(platform.longest_top_k, 4 * top):
+        # XLA's CPU top_k is fast for float32 only, and tells -0 from +0.
+        return jax.lax.top_k(jnp.where(scores == 0, 0, -scores), top)[1]
+    size = 1 << round(math.log2(width / top) / 2)
+    scores = jnp.pad(scores, ((0, 0), (0, -width % size)), constant_values=jnp.inf)
+    groups = _lowest_columns(platform, scores.reshape(queries, -1, size).min(axis=2), top)
+    members = jnp.sort(groups, stable=False)[..., None] * size + jnp.arange(size, dtype=jnp.int32)
+    columns = members.reshape(queries, top * size)
+    return _columns_of(columns, _lowest_columns(platform, _columns_of(scores, columns), top))
+
+
+def _columns_of(array: jax.Array, columns: jax.Array) -> jax.Array:
+    return jnp.take_along_axis(array, columns, axis=1, mode="promise_in_bounds")
 
 
 def _take(found: Found, columns: jax.Array) -> Found:
-    return Found(*(jnp.take_along_axis(field, columns, axis=1) for field in found))
+    return Found(*(_columns_of(field, columns) for field in found))
 
 
 def _merge_by_insertion(best: Found, scores: jax.Array, first_row: jax.Array) -> Found:

@@ -15,11 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sh_jax.kernels.xla import fourier
+from sh_jax.kernels.xla import fourier, platforms
 
 _BAND = 128  # The side of a TPU's matrix unit.
-# A matrix entry costs 1, and each value of a transform this much. docs/tpu.md has the estimates.
-_TRANSFORM_COST = 3000
 _BAND_VALUES = 1 << 25
 _VALUES_AT_ONCE = 1 << 23
 _MOST_SLICES = 32
@@ -120,7 +118,7 @@ def _method(rows: _Rows, vectors: int) -> tuple[Product, int]:
         band_values = _BAND * max(rows.shifts.period, rows.band_length)
         padded_tap = -(-abs(rows.band_step) // _BAND) * _BAND
         cost = rows.bands * _BAND * rows.taps * padded_tap
-    if band_values > _BAND_VALUES or cost > _TRANSFORM_COST * rows.transform_length:
+    if band_values > _BAND_VALUES or cost > platforms.TPU.fft_cost * rows.transform_length:
         return _by_transforms, (vectors + 1) * rows.transform_length
     whole_values = rows.count * rows.shifts.period
     # Rows that are fewer than the vectors cost little to build, and the compiler tiles a
