@@ -1,14 +1,14 @@
-"""Reads a compiled TPU program's text: the steps it takes, and how often.
+"""Reads a compiled program's text: the steps it takes, and how often.
 
-The compiler writes an estimate of cycles next to most instructions, but adds up nothing, and its
-`cost_analysis` counts the body of a loop once. Here each instruction is weighted by the trips of
-the loops around it.
+The compilers add up nothing, or count the body of a loop once. Here each instruction is weighted
+by the trips of the loops around it.
 """
 
 import dataclasses
 import math
 import re
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 _COMPUTATION = re.compile(r"(ENTRY )?%(\S+) \(.*\{$")
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][\w-]*)\((.*)")
@@ -41,6 +41,11 @@ class Instruction:
         return re.findall(r"%([\w.-]+)", self.details.partition(")")[0])
 
     @property
+    def target(self) -> str:
+        """The library's function, if this calls one."""
+        return self.attribute(r'custom_call_target="([^"]+)"') or ""
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of its first result."""
         array = _ARRAY.search(self.result)
@@ -52,6 +57,8 @@ class Instruction:
         arrays = _ARRAY.findall(self.result)
         if self.opcode.endswith("-start"):  # Its result repeats its operand, before the copy.
             return min(_bytes(*array) for array in arrays[:2])
+        if self.target.startswith("__cublas"):  # Its last result is only a workspace.
+            return _bytes(*arrays[0])
         return sum(_bytes(*array) for array in arrays)
 
 
@@ -63,11 +70,10 @@ class Step:
     fused: tuple[Instruction, ...]
     written_bytes: int
     runs: int
-    in_loop: bool
 
     @property
     def estimated_cycles(self) -> int | None:
-        """The compiler's figure for one run, if it gives one."""
+        """The TPU compiler's figure for one run, if it gives one."""
         cycles = self.instruction.attribute(r'"estimated_cycles":"(\d+)"')
         return None if cycles is None else int(cycles)
 
@@ -87,11 +93,19 @@ class Step:
     @property
     def longest_sort(self) -> int:
         """The most values that it sorts together, or 0."""
-        lengths = (
+        lengths = [
             sort.shape[int(sort.attribute(r"dimensions=\{(\d+)\}") or 0)]
             for sort in self.parts("sort")
-        )
+        ]
+        lengths += [call.shape[-1] for call in self.parts("custom-call") if _sorts(call)]
         return max(lengths, default=0)
+
+
+class Run(NamedTuple):
+    """What one call of a program does."""
+
+    steps: list[Step]
+    loop_trips: int  # Of all loops together.
 
 
 class Module:
@@ -108,35 +122,47 @@ class Module:
             elif fields := _INSTRUCTION.match(line):
                 current[fields[1]] = Instruction(*fields.groups())
 
-    def steps(self, assumed_trips: Sequence[int] = ()) -> list[Step]:
+    def run(self, assumed_trips: Sequence[int] = ()) -> Run:
         """Every step. Both sides of a conditional are counted.
 
         Args:
             assumed_trips: for the loops whose length depends on data, from the outermost inwards.
         """
-        return list(self._walk(self._entry, 1, False, tuple(assumed_trips)))
+        steps = list(self._walk(self._entry, 1, tuple(assumed_trips)))
+        loops = [step for step in steps if step.instruction.opcode == "while"]
+        others = [step for step in steps if step.instruction.opcode != "while"]
+        return Run(others, sum(loop.runs for loop in loops))
 
-    def _walk(
-        self, computation: str, runs: int, in_loop: bool, assumed: tuple[int, ...]
-    ) -> Iterator[Step]:
+    def _walk(self, computation: str, runs: int, assumed: tuple[int, ...]) -> Iterator[Step]:
         for instruction in self._computations[computation].values():
             if instruction.opcode == "while":
                 trips, inner = self._trips(instruction), assumed
                 if trips is None:
                     if not assumed:
-                        raise ValueError(f"Loop {instruction.name} needs an assumed trip count.")
+                        raise ValueError(f"The trips of {instruction.name} depend on the data.")
                     trips, inner = assumed[0], assumed[1:]
+                yield Step(instruction, (), 0, runs * trips)
                 for body in self._called(instruction):
-                    yield from self._walk(body, runs * trips, True, inner)
+                    yield from self._walk(body, runs * trips, inner)
             elif instruction.opcode in ("call", "conditional"):
                 for body in self._called(instruction):
-                    yield from self._walk(body, runs, in_loop, assumed)
-            elif not _is_free(instruction):
-                written = instruction
-                if instruction.opcode == "dynamic-update-slice":  # It works in place.
-                    written = self._computations[computation][instruction.operands[1]]
+                    yield from self._walk(body, runs, assumed)
+            elif instruction.opcode not in _FREE and instruction.target not in _FREE_CALLS:
                 fused = tuple(self._fused(instruction))
-                yield Step(instruction, fused, written.result_bytes, runs, in_loop)
+                yield Step(instruction, fused, self._written(computation, instruction), runs)
+
+    def _written(self, computation: str, instruction: Instruction) -> int:
+        """The bytes of its results, or of the slices that it updates in place."""
+        neighbours = self._computations[computation]
+        if instruction.opcode == "dynamic-update-slice":
+            return neighbours[instruction.operands[1]].result_bytes
+        if instruction.opcode in ("tuple", "bitcast"):
+            parts = (neighbours[name] for name in instruction.operands)
+            return sum(self._written(computation, part) for part in parts)
+        if instruction.opcode == "fusion":
+            body = self._called(instruction)[0]
+            return self._written(body, list(self._computations[body].values())[-1])
+        return instruction.result_bytes
 
     def _called(self, instruction: Instruction) -> list[str]:
         attributes = instruction.details.partition(")")[2]
@@ -151,7 +177,9 @@ class Module:
                 yield from self._fused(part)
 
     def _trips(self, loop: Instruction) -> int | None:
-        """The bound of a loop whose test is `counter < constant`. JAX counts from 0 by ones."""
+        """What the GPU compiler has noted, or else the bound of a test `counter < constant`."""
+        if known := loop.attribute(r'"known_trip_count":\{"n":"(\d+)"'):
+            return int(known)
         condition = self._computations[loop.attribute(r"condition=%([\w.-]+)") or ""]
         test = list(condition.values())[-1]
         if test.opcode != "compare" or "direction=LT" not in test.details:
@@ -160,9 +188,8 @@ class Module:
         return int(bound.details.partition(")")[0]) if bound.opcode == "constant" else None
 
 
-def _is_free(instruction: Instruction) -> bool:
-    target = instruction.attribute(r'custom_call_target="(\w+)"')
-    return instruction.opcode in _FREE or target in _FREE_CALLS
+def _sorts(call: Instruction) -> bool:
+    return "sort" in call.target.lower()  # As CUB's radix sort does on a GPU.
 
 
 def _numbers(text: str) -> tuple[int, ...]:

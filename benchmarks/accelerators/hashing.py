@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 import sh_jax as sh
-from benchmarks.tpu.cases import Budget, Case, outline
-from benchmarks.tpu.compiler import V5E, Chip, Program
+from benchmarks.accelerators.cases import GB, Budget, Case, outline, tpu_budget
+from benchmarks.accelerators.chips import T4, V5E, Chip, Gpu
+from benchmarks.accelerators.compiler import Program
 from sh_jax.hashing import PIPELINES, width_of
 
 _SHIFTED = (
@@ -16,23 +17,38 @@ _SHIFTED = (
 )  # fmt: skip
 _FAMILIES = ("random", *_SHIFTED, "bin_perm", "psi_regular")
 _VECTORS = 256
+_GPU_VECTORS = 4096
 _FEW_VECTORS = 8
 _PRIME = 100_003
 
 
 def encoding(chip: Chip) -> Iterator[Case]:
-    """`encode` of 256 vectors. Bytes are given as a multiple of those of `random`."""
+    """`encode` of 256 vectors on a TPU, and of 4,096 on a GPU."""
+    return _encoding_on_a_gpu() if isinstance(chip, Gpu) else _encoding_on_a_tpu()
+
+
+def _encoding_on_a_tpu() -> Iterator[Case]:
     for n, k in ((384, 384), (1024, 1024), (1000, 200)):
         quick, shape = n != 384, f"n = {n}, k = {k}"
-        dense = Case.once(f"random, {shape}", _encode("random", n, k, _VECTORS), Budget(0.25))
+        dense = Case.once(f"random, {shape}", _encode("random", n, k, _VECTORS), tpu_budget(0.25))
         yield dense
         for family in _SHIFTED:
-            budget = Budget(0.15, bytes_ratio=2.5)
+            budget = tpu_budget(0.15)._replace(bytes_ratio=2.5)
             program = _encode(family, n, k, _VECTORS)
             in_ci = quick and family in ("circulant", "half_shift")
             yield Case.once(f"{family}, {shape}", program, budget, dense, in_ci)
         program = _encode("bin_perm", n, k, _VECTORS)
-        yield Case.once(f"bin_perm, {shape}", program, Budget(0.7), dense, quick=k == 200)
+        yield Case.once(f"bin_perm, {shape}", program, tpu_budget(0.7), dense, quick=k == 200)
+
+
+def _encoding_on_a_gpu() -> Iterator[Case]:
+    """At n = 4,094 the transforms are padded to twice the length, and some need several pools."""
+    for n, k in ((784, 256), (1024, 1024), (4094, 4096), (4096, 4096)):
+        budget = Budget(operations=24, temporary_bytes=GB, loop_trips=0, ffts=3 * (n > 1024))
+        for family in ("random", *_SHIFTED, "bin_perm"):
+            quick = (family, n) in (("circulant", 784), ("toeplitz", 4096), ("half_shift", 4094))
+            program = _encode(family, n, k, _GPU_VECTORS)
+            yield Case.once(f"{family}, n = {n}, k = {k}", program, budget, quick=quick)
 
 
 def pipelines(chip: Chip) -> Iterator[Case]:
@@ -40,30 +56,30 @@ def pipelines(chip: Chip) -> Iterator[Case]:
     n, k = 200, 64
     for family in _FAMILIES:
         calls = [(_draw_and_encode(family, n, k, _VECTORS, pipeline), 1) for pipeline in PIPELINES]
-        budget = _budget(family, width_of(n, "extended"), k, milliseconds=1)
-        yield Case(family, tuple(calls), budget, quick=family == "orthogonal_circulant")
+        budget = _budget(chip, family, width_of(n, "extended"), k, milliseconds=1)
+        quick = family == "orthogonal_circulant" and not isinstance(chip, Gpu)
+        yield Case(family, tuple(calls), budget, quick=quick)
 
 
 def long_vectors(chip: Chip) -> Iterator[Case]:
-    """Drawing a hasher and encoding 8 long vectors, for the chip with less memory."""
-    if chip != V5E:
+    """Drawing a hasher and encoding 8 long vectors, for the chip with the least memory."""
+    if chip not in (V5E, T4):
         return
     for n, family in itertools.product((_PRIME, 1 << 20), _FAMILIES):
         k = 4 if family == "psi_regular" else 16  # Its sets are a part of the program.
         program = _draw_and_encode(family, n, k, _FEW_VECTORS)
-        yield Case.once(f"{family}, n = {n:,}, k = {k}", program, _budget(family, n, k, 100))
+        yield Case.once(f"{family}, n = {n:,}, k = {k}", program, _budget(chip, family, n, k, 100))
     for family, n in (("half_shift", _PRIME), ("circulant", 1 << 20)):
         program = _draw_and_encode(family, n, n, _FEW_VECTORS)
-        yield Case.once(f"{family}, n = k = {n:,}", program, Budget(100))
+        yield Case.once(f"{family}, n = k = {n:,}", program, _budget(chip, family, n, n, 100))
 
 
-def _budget(family: str, n: int, k: int, milliseconds: float) -> Budget:
+def _budget(chip: Chip, family: str, n: int, k: int, milliseconds: float) -> Budget:
     """psi_regular may name any value for any entry. Drawing a permutation sorts its blocks."""
-    return Budget(
-        milliseconds,
-        scalar_gathers=n * k if family == "psi_regular" else 0,
-        longest_sort=-(-n // 4) if family == "bin_perm" else 0,
-    )
+    longest_sort = -(-n // 4) if family == "bin_perm" else 0
+    if isinstance(chip, Gpu):
+        return Budget(operations=300, temporary_bytes=GB, longest_sort=longest_sort)
+    return tpu_budget(milliseconds, n * k if family == "psi_regular" else 0, longest_sort)
 
 
 def _drawer(family: str, n: int, k: int, pipeline: str) -> Callable[[jax.Array], sh.Hasher]:

@@ -1,7 +1,7 @@
-"""The only conditions under which libtpu is loaded.
+"""The only conditions under which libtpu and the CUDA plugin are loaded.
 
-Left alone, it asks a cloud's metadata address what machine it is on. So it runs in a network
-namespace that has no way out, with those answers in its environment.
+Left alone, libtpu asks a cloud's metadata address what machine it is on. So both compilers run in
+a network namespace that has no way out, with libtpu's answers in its environment.
 """
 
 import os
@@ -24,11 +24,11 @@ class NotIsolatedError(RuntimeError):
 
 
 def prepare() -> None:
-    """Sets libtpu's environment. Raises NotIsolatedError if any interface but loopback exists."""
+    """Sets the environment. Raises NotIsolatedError if any interface but loopback exists."""
     interfaces = sorted(name for _, name in socket.if_nameindex() if name != "lo")
     if interfaces or sys.platform != "linux":
         raise NotIsolatedError(
-            f"libtpu is only loaded where there is no network, but this process has {interfaces}. "
-            "Start it with `unshare -n` on Linux, as `make tpu` does."
+            "The compilers are only loaded where there is no network, but this process has "
+            f"{interfaces}. Start it with `unshare -n` on Linux, as `make tpu` and `make gpu` do."
         )
     os.environ.update(_ENVIRONMENT)

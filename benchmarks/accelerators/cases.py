@@ -7,17 +7,30 @@ from typing import NamedTuple, cast
 import jax
 from jax.typing import DTypeLike
 
-from benchmarks.tpu.compiler import Chip, Estimate, Program
+from benchmarks.accelerators.chips import Chip
+from benchmarks.accelerators.compiler import Estimate, Program
+
+GB = 10**9
 
 
 class Budget(NamedTuple):
-    """The most that a case may take on any chip. None sets no bound."""
+    """The most that a case may take on any chip of one kind. None sets no bound."""
 
     milliseconds: float | None = None
     bytes_ratio: float | None = None  # Of the bytes that its peer moves.
+    operations: int | None = None
+    written_bytes: float | None = None
+    temporary_bytes: int | None = None
     memory_bytes: int | None = None  # The chip's own memory is always a bound.
-    scalar_gathers: int = 0
-    longest_sort: int = 0
+    loop_trips: int | None = None
+    ffts: int | None = None
+    scalar_gathers: int | None = None
+    longest_sort: int | None = None
+
+
+def tpu_budget(milliseconds: float, scalar_gathers: int = 0, longest_sort: int = 0) -> Budget:
+    """On a TPU nothing may gather single values or sort, unless its budget says so."""
+    return Budget(milliseconds, scalar_gathers=scalar_gathers, longest_sort=longest_sort)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,13 +70,16 @@ class Result(NamedTuple):
         name = f"{self.case.name} on {self.chip.name}"
         if budget.bytes_ratio is not None and self.bytes_ratio is None:
             yield f"{name}: a loop hides the bytes that it moves."
+        memory_bytes = budget.memory_bytes or self.chip.memory_bytes
         figures = {
             "milliseconds": (1000 * estimate.seconds, budget.milliseconds),
             "times its peer's bytes": (self.bytes_ratio, budget.bytes_ratio),
-            "bytes of memory": (
-                estimate.memory_bytes,
-                budget.memory_bytes or self.chip.memory_bytes,
-            ),
+            "operations": (estimate.operations, budget.operations),
+            "bytes written": (estimate.written_bytes, budget.written_bytes),
+            "bytes of temporary memory": (estimate.temporary_bytes, budget.temporary_bytes),
+            "bytes of memory": (estimate.memory_bytes, memory_bytes),
+            "loop trips": (estimate.loop_trips, budget.loop_trips),
+            "FFTs": (estimate.ffts, budget.ffts),
             "scalar gathers": (estimate.scalar_gathers, budget.scalar_gathers),
             "values in a sort": (estimate.longest_sort, budget.longest_sort),
         }
@@ -72,15 +88,20 @@ class Result(NamedTuple):
                 yield f"{name}: {figure:.4g} {unit}, past {bound:.4g}."
 
 
-def combined(estimates: list[tuple[Estimate, int]]) -> Estimate:
+def combined(calls: list[tuple[Estimate, int]]) -> Estimate:
     """The estimate for programs that are each called so many times, one after another."""
-    moved = [each.bytes_moved * calls for each, calls in estimates if each.bytes_moved is not None]
+    moved = [each.bytes_moved * count for each, count in calls if each.bytes_moved is not None]
     return Estimate(
-        seconds=sum(each.seconds * calls for each, calls in estimates),
-        bytes_moved=sum(moved) if len(moved) == len(estimates) else None,
-        memory_bytes=max(each.memory_bytes for each, _ in estimates),
-        scalar_gathers=max(each.scalar_gathers for each, _ in estimates),
-        longest_sort=max(each.longest_sort for each, _ in estimates),
+        seconds=sum(each.seconds * count for each, count in calls),
+        bytes_moved=sum(moved) if len(moved) == len(calls) else None,
+        operations=sum(each.operations * count for each, count in calls),
+        written_bytes=sum(each.written_bytes * count for each, count in calls),
+        temporary_bytes=max(each.temporary_bytes for each, _ in calls),
+        memory_bytes=max(each.memory_bytes for each, _ in calls),
+        loop_trips=max(each.loop_trips for each, _ in calls),
+        ffts=max(each.ffts for each, _ in calls),
+        scalar_gathers=max(each.scalar_gathers for each, _ in calls),
+        longest_sort=max(each.longest_sort for each, _ in calls),
     )
 
 

@@ -1,43 +1,19 @@
-"""The real TPU compiler, on chips that are only described to it."""
+"""Compiles a program with a chip's real compiler, and adds up what it would do."""
 
 import dataclasses
-import functools
 import hashlib
 import json
 import math
 from collections.abc import Callable, Sequence
-from importlib import metadata
 from pathlib import Path
 
 import jax
-from jax.experimental import topologies
 
-from benchmarks.tpu import hlo, isolation
+from benchmarks.accelerators import hlo
+from benchmarks.accelerators.chips import Chip, Tpu
 from sh_jax import files
 
 _TILE_BYTES = 4096
-
-
-@dataclasses.dataclass(frozen=True)
-class Chip:
-    """A generation of TPU, with its figures from JAX's `pallas.tpu.get_tpu_info`."""
-
-    name: str
-    memory_bytes: int
-    memory_bytes_per_second: float
-    cycles_per_second: float
-
-    @functools.cached_property
-    def device(self) -> jax.Device:
-        """One chip to compile for. The first call loads libtpu."""
-        isolation.prepare()
-        return topologies.get_topology_desc(f"{self.name}:2x2", "tpu").devices[0]
-
-
-# The clocks are those at which the matrix units reach the stated 197 and 920 TFLOP/s.
-V5E = Chip("v5e", 17_200_000_000, 8.2e11, 1.5e9)
-V6E = Chip("v6e", 34_400_000_000, 1.64e12, 1.75e9)
-CHIPS = {chip.name: chip for chip in (V5E, V6E)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,19 +30,25 @@ class Compiled:
     """What is kept of a compiled program."""
 
     text: str
-    bytes_moved: int  # The compiler's own sum, which counts the body of a loop once.
-    memory_bytes: int  # Its arguments, results and temporaries.
+    bytes_moved: int | None  # The TPU compiler's own sum, which counts the body of a loop once.
+    held_bytes: int  # Its arguments and results.
+    temporary_bytes: int
 
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
     """What the compiler expects of one call. Nothing here is measured."""
 
-    seconds: float
-    bytes_moved: int | None  # None if the program has a loop.
-    memory_bytes: int
-    scalar_gathers: int
-    longest_sort: int
+    seconds: float = 0  # For a TPU only.
+    bytes_moved: int | None = None  # For a TPU only, and only if the program has no loop.
+    operations: int = 0
+    written_bytes: int = 0
+    temporary_bytes: int = 0
+    memory_bytes: int = 0  # Arguments, results and temporaries.
+    loop_trips: int = 0
+    ffts: int = 0
+    scalar_gathers: int = 0
+    longest_sort: int = 0
 
 
 def compile_for(chip: Chip, program: Program, cache: Path | None = None) -> Compiled:
@@ -79,7 +61,7 @@ def compile_for(chip: Chip, program: Program, cache: Path | None = None) -> Comp
     lowered = jax.jit(program.function).lower(*outlines)
     if cache is None:
         return _compile(lowered)
-    source = f"{chip.name} {versions()} {lowered.as_text()}"
+    source = f"{chip} {chip.versions()} {lowered.as_text()}"
     path = cache / f"{hashlib.sha256(source.encode()).hexdigest()}.json"
     if not path.exists():
         cache.mkdir(parents=True, exist_ok=True)
@@ -87,33 +69,37 @@ def compile_for(chip: Chip, program: Program, cache: Path | None = None) -> Comp
     return Compiled(**json.loads(path.read_text()))
 
 
-def versions() -> str:
-    """Those of the packages that make up the compiler."""
-    return ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "libtpu"))
-
-
 def _compile(lowered: jax.stages.Lowered) -> Compiled:
     compiled = lowered.compile()
     text, memory, costs = compiled.as_text(), compiled.memory_analysis(), compiled.cost_analysis()
-    if text is None or memory is None or costs is None:
-        raise RuntimeError(f"The compiler ({versions()}) gives no estimates.")
-    held_bytes = memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return Compiled(text, round(costs["bytes accessed"]), held_bytes + memory.temp_size_in_bytes)
+    if text is None or memory is None:
+        raise RuntimeError("The compiler does not show what it made.")
+    return Compiled(
+        text,
+        bytes_moved=None if costs is None else round(costs["bytes accessed"]),
+        held_bytes=memory.argument_size_in_bytes + memory.output_size_in_bytes,
+        temporary_bytes=memory.temp_size_in_bytes,
+    )
 
 
 def estimate(chip: Chip, compiled: Compiled, assumed_trips: Sequence[int] = ()) -> Estimate:
     """Adds up a program's steps, as if none overlapped another."""
-    steps = hlo.Module(compiled.text).steps(assumed_trips)
+    steps, trips = hlo.Module(compiled.text).run(assumed_trips)
     return Estimate(
-        seconds=sum(seconds_of(chip, step) for step in steps),
-        bytes_moved=None if any(step.in_loop for step in steps) else compiled.bytes_moved,
-        memory_bytes=compiled.memory_bytes,
+        seconds=sum(seconds_of(chip, step) for step in steps) if isinstance(chip, Tpu) else 0,
+        bytes_moved=None if trips else compiled.bytes_moved,
+        operations=sum(step.runs for step in steps),
+        written_bytes=sum(step.written_bytes * step.runs for step in steps),
+        temporary_bytes=compiled.temporary_bytes,
+        memory_bytes=compiled.held_bytes + compiled.temporary_bytes,
+        loop_trips=trips,
+        ffts=sum(len(step.parts("fft")) * step.runs for step in steps),
         scalar_gathers=sum(step.fetches(largest=1) * step.runs for step in steps),
         longest_sort=max((step.longest_sort for step in steps), default=0),
     )
 
 
-def seconds_of(chip: Chip, step: hlo.Step) -> float:
+def seconds_of(chip: Tpu, step: hlo.Step) -> float:
     """The time of all runs of a step.
 
     Where the compiler gives no cycles, the step is taken to read and write its result at the

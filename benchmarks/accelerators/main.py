@@ -6,9 +6,10 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from benchmarks.tpu import hashing, protocol, search, table
-from benchmarks.tpu.cases import Case, Result, combined
-from benchmarks.tpu.compiler import CHIPS, Chip, Estimate, compile_for, estimate
+from benchmarks.accelerators import hashing, protocol, search, table
+from benchmarks.accelerators.cases import Case, Result, combined
+from benchmarks.accelerators.chips import CHIPS, Chip
+from benchmarks.accelerators.compiler import Estimate, compile_for, estimate
 from sh_jax import files
 
 _GROUPS = {
@@ -22,8 +23,14 @@ _GROUPS = {
 
 def main() -> int:
     """The exit status: 1 if anything is past its budget."""
-    options = _parser().parse_args()
-    chips = [CHIPS[name] for name in options.chips]
+    parser = _parser()
+    options = parser.parse_args()
+    known = {chip.name: chip for chip in CHIPS[options.kind]}
+    if not set(options.chips) <= set(known):
+        parser.error(f"--chips takes {', '.join(known)} for a {options.kind.upper()}.")
+    chips = [known[name] for name in options.chips or known]
+    for chip in chips:
+        _ = chip.device  # Before the threads, which would each make one.
     sections = []
     # Threads, because libtpu lets only one process on a machine load it.
     pool = ThreadPoolExecutor(options.jobs)
@@ -56,23 +63,28 @@ def main() -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.tpu", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerators", description=__doc__)
     add = parser.add_argument
+    add("kind", choices=CHIPS)
     add("--quick", action="store_true", help="only the few cases of continuous integration")
     add("--only", nargs="+", choices=_GROUPS, default=list(_GROUPS), help="groups of cases")
-    add("--chips", nargs="+", choices=CHIPS, default=list(CHIPS))
+    add("--chips", nargs="+", default=[], help="by default, all of that kind")
     add("--jobs", type=int, default=2, help="how many programs to compile at a time")
     add("--output", type=Path, help="the page to write; by default it is printed")
-    add("--cache", type=Path, default=Path("build/tpu"), help="keeps what has been compiled")
+    add("--cache", type=Path, default=Path("build/compiled"), help="keeps the programs")
     return parser
 
 
 def _result(chip: Chip, case: Case, cache: Path) -> Result:
-    found, ratio = _estimate(chip, case, cache), None
+    try:
+        found, ratio = _estimate(chip, case, cache), None
+    except Exception as error:
+        error.add_note(f"This was {case.name} on {chip.name}.")
+        raise
     if case.peer is not None:
         peer_bytes = _estimate(chip, case.peer, cache).bytes_moved
         ratio = found.bytes_moved / peer_bytes if found.bytes_moved and peer_bytes else None
-    sys.stderr.write(f"{chip.name}  {case.name}: {table.duration(found.seconds)}\n")
+    sys.stderr.write(f"{chip.name}  {case.name}\n")
     return Result(case, chip, found, ratio)
 
 

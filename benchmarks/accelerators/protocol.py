@@ -1,14 +1,16 @@
 """Every program of configs/mnist.py, in the chunks that a sweep on one chip would make."""
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from benchmarks.tpu.cases import Budget, Case, outline
-from benchmarks.tpu.compiler import Chip, Program
+from benchmarks.accelerators.cases import Budget, Case, outline
+from benchmarks.accelerators.chips import Chip, Gpu
+from benchmarks.accelerators.compiler import Program
 from configs import mnist
 from sh_jax.data.datasets import Dataset
 from sh_jax.experiments import cells, schedule
@@ -40,6 +42,12 @@ class _EmptyChip(Cluster):
 
 def protocol(chip: Chip) -> Iterator[Case]:
     """The paper's whole protocol on MNIST, in float32. A time is that of all calls together."""
+
+    def fitted(case: Case) -> Case:
+        if not isinstance(chip, Gpu):
+            return case
+        return dataclasses.replace(case, budget=Budget(memory_bytes=case.budget.memory_bytes))
+
     config = mnist.get_config()
     config.precision = "float32"
     vectors = np.broadcast_to(np.float32(0), _VECTORS.shape)
@@ -48,10 +56,10 @@ def protocol(chip: Chip) -> Iterator[Case]:
     chunk_counts = collections.Counter((chunk.runner, chunk.width) for chunk in chunks)
     for (runner, width), count in chunk_counts.items():
         if isinstance(runner, NetworkRunner):
-            yield _network(runner, width, count)
+            yield fitted(_network(runner, width, count))
         elif isinstance(runner, KnnRunner):
-            yield _nearest_neighbour(runner, width, count)
-    yield from _hashing(chunks)
+            yield fitted(_nearest_neighbour(runner, width, count))
+    yield from map(fitted, _hashing(chunks))
 
 
 def _network(runner: NetworkRunner, width: int, chunks: int) -> Case:
