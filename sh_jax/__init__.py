@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from sh_jax.codes import estimate_angle, hamming
     from sh_jax.errors import InputError
     from sh_jax.hashing import Hasher, make_hasher
+    from sh_jax.kernels.loader import native_available
     from sh_jax.kernels.threads import set_threads
-    from sh_jax.kernels.xla.dispatch import native_available
     from sh_jax.matrices.hadamard import hadamard
     from sh_jax.search.index import Index
     from sh_jax.search.nearest import Neighbors, nearest
@@ -52,7 +52,7 @@ _HOMES = {
     "hamming": "codes",
     "load": "storage",
     "make_hasher": "hashing",
-    "native_available": "kernels.xla.dispatch",
+    "native_available": "kernels.loader",
     "nearest": "search.nearest",
     "save": "storage",
     "set_threads": "kernels.threads",

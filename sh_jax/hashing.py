@@ -16,19 +16,26 @@ from numpy.typing import ArrayLike
 
 from sh_jax import checks, limits
 from sh_jax.checks import Array
-from sh_jax.errors import InputError, InputTypeError, unknown
+from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.flat import STATIC
+from sh_jax.kernels.host_hasher import DEFAULT_MATRIX, HostHasher, width_of
+from sh_jax.kernels.host_hasher import PIPELINES as PIPELINES
 from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.kernels.xla import dispatch, host
 from sh_jax.kernels.xla.hadamard import hadamard
 from sh_jax.matrices import Matrix, registry
 from sh_jax.matrices.base import LinearMap, draw_signs
-from sh_jax.matrices.function import without_key_type
+from sh_jax.matrices.built_in import BuiltIn
+from sh_jax.matrices.function import before_matrix, without_key_type
+from sh_jax.matrices.hadamard_products import HadamardProduct
+from sh_jax.matrices.permuted import Permuted
 from sh_jax.matrices.registry import Options
-from sh_jax.matrices.unstructured import from_array
+from sh_jax.matrices.shifted import Shifted
+from sh_jax.matrices.unstructured import Given, Independent, Summed, from_array
 
-DEFAULT_MATRIX = "orthogonal_circulant"
-PIPELINES = ("short", "extended", "bare")
+_BUILT_IN: dict[str, type[BuiltIn]] = {
+    kind.layout: kind for kind in (Independent, Shifted, Permuted, Summed, Given, HadamardProduct)
+}
 
 
 @jax.tree_util.register_dataclass
@@ -92,9 +99,9 @@ class Hasher(LinearMap):
         """The whole linear map, as (bits, dim) float32."""
         entries = self.matrix.dense()
         if self._signs is not None:
-            entries = entries * self._signs
+            entries = entries * self._signs[None]
         if self._mix is not None:
-            entries = hadamard(entries)[:, : self.dim] * self._mix
+            entries = hadamard(entries)[:, : self.dim] * self._mix[None]
         return entries
 
     def same_map(self, other: "Hasher") -> bool:
@@ -129,11 +136,19 @@ def _equal(first: jax.Array, second: jax.Array) -> bool:
     return np.array_equal(without_key_type(first), without_key_type(second))
 
 
-def width_of(dim: int, pipeline: str) -> int:
-    """The columns of P: the extended pipeline pads its input to a power of two."""
-    if pipeline not in PIPELINES:
-        raise unknown("pipeline", pipeline, PIPELINES)
-    return 1 << (dim - 1).bit_length() if pipeline == "extended" else dim
+def to_host(hasher: Hasher) -> HostHasher | None:
+    """The same map as NumPy arrays, or None if its matrix is given by a function."""
+    if not isinstance(hasher.matrix, BuiltIn):
+        return None
+    signs, mix = jax.tree.map(np.asarray, (hasher.column_signs, hasher.mix_signs))
+    return HostHasher(hasher.matrix.to_host(), hasher.dim, hasher.pipeline, signs, mix)
+
+
+def from_host(hasher: HostHasher) -> Hasher:
+    """What `to_host` was given. This compiles nothing."""
+    matrix = _BUILT_IN[hasher.matrix.name].from_host(hasher.matrix)
+    signs, mix = jax.tree.map(jax.device_put, (hasher.column_signs, hasher.mix_signs))
+    return Hasher(matrix, hasher.dim, hasher.pipeline, signs, mix)
 
 
 def make_hasher(
@@ -154,7 +169,8 @@ def make_hasher(
             `Matrix` that is already drawn, or a (bits, width) array.
         pipeline: "short" is P·D·x. "extended" is P·D·H·R·x, with x padded by zeros to a power of
             two, which is then P's width. "bare" is P·x, for ablations.
-        **options: the family's options.
+        **options: the family's options. A family that is fitted to `data`, of shape (rows, dim),
+            gets those rows as P will meet them: after D, H and R.
 
     >>> make_hasher(jax.random.key(0), dim=100, bits=16, matrix="bin_circ", block=2)
     Hasher(dim=100, bits=16, matrix='bin_circ', pipeline='short')
@@ -163,14 +179,18 @@ def make_hasher(
     matrix_key, signs_key, mix_key = jax.random.split(checks.as_key(key), 3)
     dim = checks.as_int("dim", dim, high=limits.DIMENSION)
     shape = (checks.as_int("bits", bits, high=limits.BITS), width_of(dim, pipeline))
+    signs = None if pipeline == "bare" else draw_signs(signs_key, shape[1:])
+    mix = draw_signs(mix_key, (dim,)) if pipeline == "extended" else None
+    is_fitted = isinstance(matrix, str) and "data" in options and registry.takes_data(matrix)
+    if is_fitted and registry.is_data(options["data"], dim):
+        rows = jax.numpy.asarray(checks.as_vectors("data", options["data"]))
+        options["data"] = before_matrix(rows, signs, mix)
     matrix = _as_matrix(matrix, matrix_key, shape, options)
     if matrix.shape != shape:
         raise InputError(
             f"The {pipeline} pipeline from dim={dim} to bits={bits} needs a matrix of shape "
             f"{shape}, got {matrix.shape}."
         )
-    signs = None if pipeline == "bare" else draw_signs(signs_key, shape[1:])
-    mix = draw_signs(mix_key, (dim,)) if pipeline == "extended" else None
     return Hasher(matrix, dim, pipeline, signs, mix)
 
 

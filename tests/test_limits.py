@@ -13,7 +13,8 @@ def test_a_million_dimensions_take_under_a_gigabyte(body):
 import jax, numpy as np, sh_jax as sh
 n = 1 << 20
 x = np.random.default_rng(0).standard_normal((2, n), np.float32)
-for name in sorted(set(sh.matrices.FAMILIES) - {{"random", "bin_perm", "psi_regular"}}):
+quadratic = {{"random", "orthogonal", "bin_perm", "psi_regular"}}
+for name in sorted(set(sh.matrices.FAMILIES) - quadratic):
     a, b = sh.make_hasher(jax.random.key(0), n, n, name).encode(x)
     assert abs(sh.estimate_angle(a, b, n) - np.pi / 2) < 0.01, name
 print({PEAK})

@@ -1,31 +1,27 @@
 """A hasher's linear map, prepared once and then applied to NumPy arrays with no call of JAX."""
 
 import ctypes
-import dataclasses
 import functools
 import weakref
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from sh_jax.checks import Array
-from sh_jax.kernels import threads
+from sh_jax.kernels import loader, threads
 from sh_jax.kernels.flat import address, aligned_empty
-from sh_jax.kernels.xla import dispatch
-from sh_jax.kernels.xla.operators import Operator
-from sh_jax.kernels.xla.project import native_attributes
+from sh_jax.kernels.forms import Form
 
 _FLOAT32 = np.dtype(np.float32)
 _UINT8 = np.dtype(np.uint8)
 
 
 class HostProjection:
-    """`operator · signs · (H · mix) · x` on the native kernels, bit for bit as `project` gives it.
+    """`form · signs · (H · mix) · x` on the native kernels, bit for bit as `project` gives it.
 
     It is immutable, and works from any number of threads and in a forked child.
 
     Args:
-        operator: a (bits, width) matrix.
+        form: a (bits, width) matrix.
         signs: (pools, width), the column signs of each pool.
         mix: (dim,) signs that go before a Hadamard transform of size `width`, or None.
         dim: the length of an input vector.
@@ -34,16 +30,15 @@ class HostProjection:
         handle: the address of the native object, good for as long as this one lives.
     """
 
-    def __init__(self, operator: Operator, signs: Array, mix: Array | None, dim: int) -> None:
+    def __init__(self, form: Form, signs: np.ndarray, mix: np.ndarray | None, dim: int) -> None:
         self.dim = dim
-        self.bits = len(operator.starts)
-        values = _frozen(operator.values, np.float32)
-        starts = _frozen(operator.starts, operator.starts.dtype)
+        self.bits = form.bits
+        values = _frozen(form.values, np.float32)
+        starts = _frozen(form.starts, form.starts.dtype)
         signs = _frozen(signs, np.float32)
         mix = None if mix is None else _frozen(mix, np.float32)
-        operator = dataclasses.replace(operator, values=values, starts=starts)  # type: ignore[arg-type]
-        self._arguments = (operator, signs, mix, dim)  # The kernel keeps pointers into them.
-        attributes = native_attributes(operator)
+        # The kernel keeps pointers into these.
+        self._arguments = (form._replace(values=values, starts=starts), signs, mix, dim)
         library = _library()
         self._run = library.sh_jax_run_projection
         self.handle = library.sh_jax_prepare_projection(
@@ -53,12 +48,12 @@ class HostProjection:
             address(starts),
             starts.nbytes,
             dim,
-            operator.width,
+            form.width,
             values.shape[1],
             self.bits,
-            attributes["rows_per_pool"],
-            attributes["block"],
-            attributes["method"],
+            form.rows_per_pool,
+            form.block,
+            form.method,
         )
         if not self.handle:
             raise MemoryError("sh_jax: out of memory while preparing a projection.")
@@ -101,13 +96,13 @@ class HostProjection:
 
 
 def _prepare_again(
-    operator: Operator, signs: Array, mix: Array | None, dim: int
+    form: Form, signs: np.ndarray, mix: np.ndarray | None, dim: int
 ) -> HostProjection | None:
     """A copy may arrive in a process that has no native kernels."""
-    return HostProjection(operator, signs, mix, dim) if dispatch.use_native() else None
+    return HostProjection(form, signs, mix, dim) if loader.native_available() else None
 
 
-def _frozen(array: Array, dtype: DTypeLike) -> np.ndarray:
+def _frozen(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """C-ordered values that nobody can change. Those of a JAX array need no copy."""
     values = np.asarray(array, dtype, order="C")
     return values.copy() if values.flags.writeable else values
@@ -116,7 +111,7 @@ def _frozen(array: Array, dtype: DTypeLike) -> np.ndarray:
 @functools.cache
 def _library() -> ctypes.CDLL:
     """The kernels, with the signatures in native/project/host_projection.cc."""
-    library = dispatch.library()
+    library = loader.library()
     pointer, integer, flag = ctypes.c_void_p, ctypes.c_int64, ctypes.c_bool
     library.sh_jax_prepare_projection.argtypes = [pointer] * 4 + [integer] * 8
     library.sh_jax_prepare_projection.restype = pointer

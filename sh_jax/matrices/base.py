@@ -3,27 +3,19 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpy.typing import ArrayLike
 
-from sh_jax import checks, limits
+from sh_jax import checks
 from sh_jax.checks import Array
 from sh_jax.errors import InputError
 from sh_jax.kernels.flat import STATIC
 from sh_jax.kernels.host_projection import HostProjection
+from sh_jax.kernels.layouts import Parts
 from sh_jax.kernels.xla import dispatch, host
-
-
-class Parts(NamedTuple):
-    """A matrix taken apart, to be stored."""
-
-    fields: Mapping[str, Any]  # As JSON holds them.
-    arrays: Mapping[str, np.ndarray]
 
 
 class LinearMap(abc.ABC):
@@ -138,16 +130,6 @@ def _dense(matrix: Matrix) -> jax.Array:
 def _check_single(matrix: Matrix) -> None:
     if matrix.is_batch:
         raise InputError("This is a batch of matrices; use it under jax.vmap.")
-
-
-def as_shape(shape: Sequence[int]) -> tuple[int, int]:
-    """(k, n), both within the limits."""
-    if not isinstance(shape, tuple | list) or len(shape) != 2:
-        raise InputError(f"shape must be (bits, dim), got {shape!r}.")
-    return (
-        checks.as_int("bits", shape[0], high=limits.BITS),
-        checks.as_int("dim", shape[1], high=limits.DIMENSION),
-    )
 
 
 def is_traced(tree: object) -> bool:

@@ -14,9 +14,11 @@ from sh_jax import limits
 from sh_jax.checks import Array
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.flat import STATIC
+from sh_jax.kernels.host_hasher import width_of
+from sh_jax.kernels.layouts import Parts, as_shape
 from sh_jax.kernels.xla.hadamard import hadamard
 from sh_jax.kernels.xla.project import rescale
-from sh_jax.matrices.base import Matrix, Parts, as_shape, is_traced
+from sh_jax.matrices.base import Matrix, is_traced
 from sh_jax.matrices.callables import ComparableFunction
 
 PyTree: TypeAlias = Any
@@ -47,13 +49,7 @@ class FunctionMatrix(Matrix):
         rows = jnp.reshape(x, (math.prod(x.shape[:-1]), x.shape[-1]))
         if packed:
             rows = rescale(rows if rows.dtype == jnp.float64 else rows.astype(jnp.float32))
-        rows = rows.astype(jnp.float32)
-        if mix is not None:
-            padding = self.shape[1] - len(mix)
-            rows = hadamard(jnp.pad(rows * mix, ((0, 0), (0, padding))))
-        if signs is not None:
-            rows = rows * signs
-        y = self._times(rows)
+        y = self._times(before_matrix(rows, signs, mix))
         if packed:
             y = jnp.packbits(y >= 0, axis=-1)
         return y.reshape(*x.shape[:-1], y.shape[-1])
@@ -112,6 +108,15 @@ class FunctionMatrix(Matrix):
         if jnp.iscomplexobj(y):
             raise InputError(f"apply(values, x) must return real numbers, got {y.dtype}.")
         return jnp.asarray(y, jnp.float32)
+
+
+def before_matrix(rows: jax.Array, signs: Array | None, mix: Array | None) -> jax.Array:
+    """(count, dim) -> (count, width) float32: D·H·R·x, given the diagonals or None for either."""
+    rows = rows.astype(jnp.float32)
+    if mix is not None:
+        padding = width_of(len(mix), "extended") - len(mix)
+        rows = hadamard(jnp.pad(rows * mix[None], ((0, 0), (0, padding))))
+    return rows if signs is None else rows * signs[None]
 
 
 def from_function(apply: Product, values: PyTree, shape: tuple[int, int]) -> Matrix:

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from sh_jax import checks
-from sh_jax.errors import InputError
 from sh_jax.kernels.flat import STATIC
-from sh_jax.kernels.xla import operators
-from sh_jax.matrices.base import Matrix, as_shape
-from sh_jax.matrices.pooled import Pooled, count_pools, draw_pools
+from sh_jax.kernels.layouts import as_shape, count_pools
+from sh_jax.matrices.base import Matrix
+from sh_jax.matrices.pooled import Pooled, draw_pools
 
 # With more blocks than this, two random orders are the same too seldom to matter.
 _FEW_BLOCKS = 8
@@ -31,19 +30,6 @@ class Permuted(Pooled):
     _orders: jax.Array  # (k, blocks), in the smallest unsigned type that fits
     _rows_per_pool: int = dataclasses.field(metadata=STATIC)
     _block: int = dataclasses.field(metadata=STATIC)
-
-    def operator(self) -> operators.Operator:
-        return operators.Blocks(
-            self._values, self._orders, self.shape[1], self._rows_per_pool, self._block
-        )
-
-    def _check(self) -> None:
-        k, n = self.shape
-        self._check_pools(self._rows_per_pool, n)
-        blocks = -(-n // checks.as_int("block", self._block, high=n))
-        checks.check_layout("orders", self._orders, (k, blocks), np.min_scalar_type(blocks - 1))
-        if (np.sort(self._orders, axis=1) != np.arange(blocks)).any():
-            raise InputError("an order of blocks is not a permutation.")
 
 
 def bin_perm(

@@ -14,7 +14,7 @@ import numpy as np
 
 from sh_jax.checks import Array
 from sh_jax.errors import InputError, InputTypeError, unknown
-from sh_jax.matrices import permuted, shifted, unstructured
+from sh_jax.matrices import hadamard_products, permuted, rotations, shifted, unstructured
 from sh_jax.matrices.base import Matrix
 from sh_jax.matrices.callables import title_of
 from sh_jax.matrices.fingerprint import fingerprint, same_fingerprint
@@ -36,8 +36,14 @@ FAMILIES: Mapping[str, Family] = MappingProxyType(
         "bin_perm": permuted.bin_perm,
         "orthogonal_circulant": shifted.orthogonal_circulant,
         "psi_regular": unstructured.psi_regular,
+        "sorf": hadamard_products.sorf,
+        "fastfood": hadamard_products.fastfood,
+        "orthogonal": rotations.orthogonal,
     }
 )
+# Programs and saved files may have families of their own under these names, from before they were
+# built in. So a registered family takes their place.
+_REPLACEABLE = ("sorf", "fastfood", "orthogonal")
 
 _NAME = re.compile(r"[^\W_][\w.+-]*")
 _BASELINE = "baseline"  # What a sweep's results call no matrix at all.
@@ -53,14 +59,15 @@ def register(name: str, family: Family, *, replace: bool = False) -> None:
     Args:
         name: a letter or a digit, then any more of those and of `_ . + -`.
         family: `family(key, (k, n), **options) -> Matrix`, a pure function of its key that JAX can
-            trace. It may also return a (k, n) array.
+            trace. It may also return a (k, n) array. If it has an argument `data`, a sweep gives it
+            the training rows.
         replace: whether to take the name from another registered family.
     """
     _check_name(name)
     _check_signature(name, family)
-    if FAMILIES.get(name) is family:
+    if FAMILIES.get(name) is family and name not in _registered:
         return
-    if name in FAMILIES:
+    if name in FAMILIES and name not in _REPLACEABLE:
         raise InputError(f"The name {name!r} is taken by a built-in family; choose another.")
     if name in _registered:
         holder = title_of(_registered[name])
@@ -69,19 +76,25 @@ def register(name: str, family: Family, *, replace: bool = False) -> None:
                 f"The name {name!r} is taken by another family, {holder}. Choose another name for "
                 f"{title_of(family)}, or pass replace=True."
             )
-        unregister(name)
+    if name in names():
+        jax.clear_caches()  # A program that was compiled for the name holds the old definition.
     _registered[name] = family
 
 
 def unregister(name: str) -> None:
     """Forgets a registered family."""
     del _registered[name]
-    jax.clear_caches()  # A program that was compiled for the name holds the old definition.
+    jax.clear_caches()
+
+
+def is_registered(name: str) -> bool:
+    """Whether `name` stands for a user's family, not for a built-in one."""
+    return name in _registered
 
 
 def names() -> list[str]:
     """The built-in families, then the registered ones."""
-    return [*FAMILIES, *_registered]
+    return list({**FAMILIES, **_registered})
 
 
 def accepted_options(name: str, offered: Options) -> dict[str, object]:
@@ -96,6 +109,18 @@ def accepted_options(name: str, offered: Options) -> dict[str, object]:
     }
 
 
+def takes_data(name: str) -> bool:
+    """Whether a family has an argument `data` that `functools.partial` has not bound."""
+    has_argument = "data" in inspect.signature(_find(name)).parameters
+    return has_argument and "data" in accepted_options(name, {"data": None})
+
+
+def is_data(value: object, dim: int) -> bool:
+    """Whether the value of a `data` option is rows of this length."""
+    shape = getattr(value, "shape", ())
+    return len(shape) == 2 and shape[1] == dim
+
+
 def draw(name: str, key: jax.Array, shape: tuple[int, int], options: Options) -> Matrix:
     """A matrix of the named family, with the options and the result checked."""
     family = _find(name)
@@ -105,13 +130,18 @@ def draw(name: str, key: jax.Array, shape: tuple[int, int], options: Options) ->
             raise InputError(f"The family {name!r} takes no options, got the option {option!r}.")
         if known is not None and option not in known:
             raise unknown(f"{name} option", option, known)
-    if name in FAMILIES:
+    if name not in _registered:
         return family(key, shape, **options)
+    if "data" not in options and _needs_data(family):
+        raise InputError(
+            f"The family {name!r} is fitted to data. Pass the rows to make_hasher as data=, or "
+            "bind them with functools.partial before registering it."
+        )
     try:
         drawn = family(key, shape, **options)
     except InputError as error:
         raise type(error)(f"The family {name!r} cannot draw a {shape} matrix. {error}") from error
-    return _labelled(name, _as_matrix(name, drawn, shape), options)
+    return _labelled(name, as_matrix(name, drawn, shape), options)
 
 
 def specimen(name: str, shape: tuple[int, int], options: Options) -> Matrix:
@@ -140,7 +170,14 @@ def specimen(name: str, shape: tuple[int, int], options: Options) -> Matrix:
 def _find(name: str) -> Family:
     if not isinstance(name, str) or name not in names():
         raise unknown("matrix", name, names())
-    return FAMILIES[name] if name in FAMILIES else _registered[name]
+    return _registered[name] if name in _registered else FAMILIES[name]
+
+
+def _needs_data(family: Family) -> bool:
+    parameter = inspect.signature(family).parameters.get("data")
+    if parameter is None or "data" not in (_option_names(family) or ["data"]):
+        return False
+    return parameter.default is parameter.empty
 
 
 def _option_names(family: Family) -> list[str] | None:
@@ -179,7 +216,8 @@ def _check_signature(name: str, family: Family) -> None:
         raise InputTypeError(f"{wanted}, but its arguments are {signature}.") from None
 
 
-def _as_matrix(name: str, drawn: object, shape: tuple[int, int]) -> Matrix:
+def as_matrix(name: str, drawn: object, shape: tuple[int, int]) -> Matrix:
+    """What the named family returned, as a `Matrix` of the shape that it was asked for."""
     if not isinstance(drawn, Matrix | Array):
         raise InputTypeError(
             f"The family {name!r} must return a Matrix, such as from_function makes, or an array; "

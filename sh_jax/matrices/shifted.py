@@ -4,17 +4,19 @@ import dataclasses
 import itertools
 import math
 import warnings
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import numpy as np
 
 from sh_jax import checks
 from sh_jax.errors import unknown
+from sh_jax.kernels import layouts
 from sh_jax.kernels.flat import STATIC
-from sh_jax.kernels.xla import fourier, operators
-from sh_jax.matrices.base import Matrix, as_shape
-from sh_jax.matrices.pooled import Pooled, count_pools, draw_pools
+from sh_jax.kernels.layouts import as_shape, count_pools
+from sh_jax.kernels.xla import fourier
+from sh_jax.matrices.base import Matrix
+from sh_jax.matrices.pooled import Pooled, draw_pools
 
 
 @jax.tree_util.register_dataclass
@@ -33,41 +35,11 @@ class Shifted(Pooled):
         """The shifts, modulo the pool's size, that take a row to a later row of its pool."""
         return np.arange(1, self._rows_per_pool) * self._step % self._values.shape[1]
 
-    def _offsets(self) -> np.ndarray:
-        """(k,): the place in its pool of each row's first entry, not yet taken modulo its size."""
-        pool, row = np.divmod(np.arange(self.shape[0]), self._rows_per_pool)
-        rows = np.minimum(self._rows_per_pool, self.shape[0] - pool * self._rows_per_pool)
-        return self._first - (row + self._up) % rows * self._step
-
     def pool_indices(self, rows: np.ndarray) -> np.ndarray:
         size = self._values.shape[1]
-        columns = (self._offsets()[rows, None] + np.arange(self.shape[1])) % size
+        offsets = cast(layouts.Shifted, self.to_layout()).offsets()
+        columns = (offsets[rows, None] + np.arange(self.shape[1])) % size
         return (columns + rows[:, None] // self._rows_per_pool * size)[..., None]
-
-    def operator(self) -> operators.Operator:
-        n, size = self.shape[1], self._values.shape[1]
-        offsets = self._offsets()
-        offsets = offsets % size if np.ptp(offsets) >= size else offsets
-        # Every row is a window of this stretch of the pool, repeated without end.
-        low, stretch = offsets.min(), n + int(np.ptp(offsets))
-        length = operators.transform_length(stretch)
-        if size < length and size == operators.transform_length(size):
-            length = size  # The pool is one period, and the transform wraps around just as it does.
-        fast = operators.convolution_pays(self._rows_per_pool, n, length)
-        length = length if fast else stretch
-        repeats = (1, -(-length // size))
-        xp = self._namespace()
-        strip = xp.tile(xp.roll(self._values, -int(low % size), axis=1), repeats)[:, :length]
-        starts = xp.asarray(((offsets - low) % length)[:, None].astype(np.uint32))
-        form = operators.Convolution if fast else operators.Windows
-        shifts = operators.Shifts(size, int(self._first - low) % size, self._step, self._up)
-        return form(strip, starts, n, self._rows_per_pool, shifts)
-
-    def _check(self) -> None:
-        k, n = self.shape
-        self._check_pools(self._rows_per_pool, n + checks.as_int("first", self._first, 0, k - 1))
-        checks.as_int("step", self._step, -n, n)
-        checks.as_int("up", self._up, -(2**31), 2**31)
 
 
 def _shifted(

@@ -10,33 +10,18 @@ from numpy.typing import ArrayLike
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
-from sh_jax.kernels.xla import host, operators
-from sh_jax.matrices.base import Matrix, as_shape, is_traced
+from sh_jax.kernels.layouts import as_shape
+from sh_jax.kernels.xla import host
+from sh_jax.matrices.base import Matrix, is_traced
 from sh_jax.matrices.pooled import Pooled, draw_pools
 
 # Arrays or nested collections of integers. Their form is checked as they are read.
 Sets: TypeAlias = Any
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Tabulated(Pooled):
-    """A matrix that is multiplied as a table of its entries. By default they are its one pool."""
-
-    def operator(self) -> operators.Operator:
-        k, n = self.shape
-        starts = self._namespace().arange(k, dtype=np.uint32)[:, None] * np.uint32(n)
-        return operators.Table(self._table().reshape(1, -1), starts, n, k)
-
-    def _table(self) -> jax.Array:
-        return self._values
-
-    def _check(self) -> None:
-        self._check_pools(self.shape[0], self.shape[0] * self.shape[1])
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Independent(_Tabulated):
+class Independent(Pooled):
     """Independent entries, row after row."""
 
     layout: ClassVar[str] = "independent"
@@ -44,15 +29,15 @@ class Independent(_Tabulated):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Given(_Tabulated):
-    """A user's entries, row after row. Nothing is known of how they were drawn."""
+class Given(Pooled):
+    """Entries, row after row, that need not be independent: a user's, or orthogonal ones."""
 
     layout: ClassVar[str] = "given"
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Summed(_Tabulated):
+class Summed(Pooled):
     """Entry (i, j) is the sum of the pool over `_sets[i, j]`."""
 
     layout: ClassVar[str] = "summed"
@@ -61,16 +46,6 @@ class Summed(_Tabulated):
 
     def pool_indices(self, rows: np.ndarray) -> np.ndarray:
         return np.asarray(self._sets)[rows].astype(np.int64)
-
-    def _table(self) -> jax.Array:
-        # Made dense on purpose: the entries take no more room than the sets, and there is no
-        # structure here that a product could use.
-        terms = self._namespace().where(self._sets >= 0, self._values[0, self._sets], 0)
-        return terms.sum(axis=-1)
-
-    def _check(self) -> None:
-        checks.check_layout("sets", self._sets, (*self.shape, np.shape(self._sets)[-1]), "int32")
-        self._check_pools(self.shape[0], int(np.max(self._sets)) + 1)
 
 
 def from_array(entries: ArrayLike) -> Matrix:

@@ -103,8 +103,9 @@ def _as_pooled(matrix: Matrix) -> Pooled:
         raise InputError("This is a batch of matrices; pass one.")
     if not isinstance(matrix, Pooled) or isinstance(matrix, Given):
         raise InputError(
-            f"{matrix} was given as a function or an array, so it is not known which random "
-            "values its entries share. Describe them to matrices.psi_regular."
+            f"{matrix} is not known to be made of independent Gaussian values that its entries "
+            "share. If you gave such a matrix as a function or an array, describe it to "
+            "matrices.psi_regular."
         )
     return matrix
 

@@ -40,7 +40,16 @@ def check_against_the_definition(matrix, sets):
     assert sh.theory.chromatic_number(matrix).exact
 
 
-@pytest.mark.parametrize("family", sorted(set(sh.matrices.FAMILIES) - {"psi_regular"}))
+NOT_POOLED = ("sorf", "fastfood", "orthogonal")
+
+
+@pytest.mark.parametrize("family", NOT_POOLED)
+def test_a_family_outside_the_papers_model_is_refused(key, family):
+    with pytest.raises(sh.InputError, match="independent Gaussian values"):
+        sh.theory.psi(sh.matrices.FAMILIES[family](key, (4, 8)))
+
+
+@pytest.mark.parametrize("family", sorted({*sh.matrices.FAMILIES} - {"psi_regular", *NOT_POOLED}))
 @pytest.mark.parametrize(
     ("shape", "repeat"),
     [((1, 4), False), ((3, 2), False), ((4, 8), True), ((5, 9), False), ((8, 6), True)],

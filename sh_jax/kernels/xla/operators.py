@@ -5,32 +5,26 @@ hundred times slower at gathering single values than at moving blocks, so it has
 """
 
 import dataclasses
-import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from sh_jax.kernels.flat import STATIC
+from sh_jax.kernels.forms import Form, Method, hadamard_factors
 from sh_jax.kernels.xla import shifts
+from sh_jax.kernels.xla.hadamard import hadamard_xla
 from sh_jax.kernels.xla.shifts import Shifts
 
 _TILE_ENTRIES = 1 << 20
 _ONE_HOT_BLOCKS = 2048  # With more, a TPU fetches a block sooner than it compares with them all.
 
 
-def transform_length(minimum: int) -> int:
-    """The least length >= minimum of the form 2^a * {1, 3, 5, 7}."""
-    return min(odd << ((minimum - 1) // odd).bit_length() for odd in (1, 3, 5, 7))
-
-
-def convolution_pays(bits: int, width: int, length: int) -> bool:
-    """Whether a transform of this length beats multiplying by `bits` rows, whatever the batch."""
-    return bits * width > 3.5 * length * math.log2(2 * length)
-
-
 @dataclasses.dataclass(frozen=True)
 class Operator:
-    """Rows that can be produced a few at a time."""
+    """Rows that can be produced a few at a time. The fields are those of a `Form`."""
+
+    method: ClassVar[Method] = Method.WINDOWS
 
     values: jax.Array  # (pools, length)
     starts: jax.Array  # (bits, segments)
@@ -109,6 +103,8 @@ class Windows(Operator):
 class Convolution(Windows):
     """Windows that wrap around, so that one cyclic convolution yields them all."""
 
+    method: ClassVar[Method] = Method.CONVOLUTION
+
     def _by_starts(self, x: jax.Array, signs: jax.Array) -> jax.Array:
         pools, length = self.values.shape
         spectra = jnp.fft.rfft(self.values)
@@ -129,6 +125,8 @@ class Convolution(Windows):
 @dataclasses.dataclass(frozen=True)
 class Blocks(Operator):
     """Row i is the blocks of its pool in the order `starts[i]`. The last block may be short."""
+
+    method: ClassVar[Method] = Method.BLOCKS
 
     block: int = dataclasses.field(metadata=STATIC)
 
@@ -163,3 +161,51 @@ class Blocks(Operator):
             before_gap = jnp.arange(self.width) < gap
             entries = jnp.where(before_gap, entries[:, : self.width], entries[:, missing:])
         return entries * (signs if pools == 1 else signs[pool])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HadamardRounds(Operator):
+    """A pool's rows are a product of diagonals and Hadamard transforms of size `block`."""
+
+    method: ClassVar[Method] = Method.HADAMARD
+
+    block: int = dataclasses.field(metadata=STATIC)
+
+    def dense(self, signs: jax.Array) -> jax.Array:
+        """Unit vectors through the transposed product, so that no more rows are made than kept."""
+        diagonals, factors, orders = hadamard_factors(self.values, self.starts, self.block)
+        rows = jnp.eye(self.rows_per_pool, self.block, dtype=jnp.float32) * factors[:, None]
+        for number in reversed(range(diagonals.shape[1])):
+            rows = hadamard_xla(rows) * diagonals[:, None, number]
+            if number == 1 and orders is not None:
+                rows = jax.vmap(_columns)(rows, jnp.argsort(orders))
+        rows = rows[..., : self.width] * signs[:, None]
+        return rows.reshape(-1, self.width)[: len(self.starts)]
+
+    def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+        diagonals, factors, orders = hadamard_factors(self.values, self.starts, self.block)
+        z = jnp.pad(x * signs[:, None], ((0, 0), (0, 0), (0, self.block - self.width)))
+        for number in range(diagonals.shape[1]):
+            if number == 1 and orders is not None:
+                z = jax.vmap(_columns)(z, orders)
+            z = hadamard_xla(z * diagonals[:, None, number])
+        y = (z * factors[:, None]).swapaxes(0, 1)
+        return y.reshape(len(x), factors.size)[:, : len(self.starts)]
+
+
+def _columns(rows: jax.Array, order: jax.Array) -> jax.Array:
+    return rows.at[:, order.astype(jnp.int32)].get(unique_indices=True)
+
+
+def from_form(form: Form) -> Operator:
+    """The operator that multiplies by a form of JAX arrays."""
+    common = (form.values, form.starts, form.width, form.rows_per_pool)
+    if form.method == Method.HADAMARD:
+        return HadamardRounds(*common, form.block)
+    if form.method == Method.BLOCKS:
+        return Blocks(*common, form.block)
+    if form.shifts is None:
+        return Table(*common)
+    kind = Convolution if form.method == Method.CONVOLUTION else Windows
+    return kind(*common, Shifts(*form.shifts))

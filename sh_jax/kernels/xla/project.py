@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from sh_jax.checks import Array
 from sh_jax.kernels.xla import dispatch
 from sh_jax.kernels.xla.hadamard import hadamard_xla
-from sh_jax.kernels.xla.operators import Blocks, Convolution, Operator, Table, Windows
-
-_METHODS = {Windows: 0, Table: 0, Convolution: 1, Blocks: 2}  # Method in native/kernels.h
+from sh_jax.kernels.xla.operators import Operator
 
 
 class _Operands(NamedTuple):
@@ -79,8 +77,9 @@ def _xla(operands: _Operands, packed: bool) -> jax.Array:
     rows = rescale(operands.rows) if packed else operands.rows
     if operands.mix is not None:
         padding = operands.operator.width - len(operands.mix)
-        rows = hadamard_xla(jnp.pad(rows * operands.mix, ((0, 0), (0, padding))))
-    y = operands.operator.multiply(rows, operands.signs)
+        rows = hadamard_xla(jnp.pad(rows * operands.mix[None], ((0, 0), (0, padding))))
+    with jax.numpy_rank_promotion("allow"):
+        y = operands.operator.multiply(rows, operands.signs)
     return jnp.packbits(y >= 0, axis=-1) if packed else y
 
 
@@ -99,14 +98,7 @@ def _native(operands: _Operands, packed: bool) -> jax.Array:
         operands.signs,
         operator.values,
         operator.starts,
-        **native_attributes(operator),
+        rows_per_pool=operator.rows_per_pool,
+        block=getattr(operator, "block", 0),
+        method=operator.method.value,
     )
-
-
-def native_attributes(operator: Operator) -> dict[str, int]:
-    """What the native kernel must know of an operator besides its arrays."""
-    return {
-        "rows_per_pool": operator.rows_per_pool,
-        "block": operator.block if isinstance(operator, Blocks) else 0,
-        "method": _METHODS[type(operator)],
-    }

@@ -8,7 +8,8 @@ namespace sh {
 namespace {
 
 Twiddle root(double turns) {
-  const double angle = 2 * M_PI * turns;
+  constexpr double kTurn = 6.283185307179586476925;
+  const double angle = kTurn * turns;
   return {static_cast<float>(std::cos(angle)), static_cast<float>(std::sin(angle))};
 }
 

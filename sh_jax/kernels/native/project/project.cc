@@ -1,4 +1,4 @@
-// The way into the three methods of projecting.
+// The way into the four methods of projecting.
 #include "project/lane_convolution.h"
 #include "project/projection.h"
 #include "project/row_convolution.h"
@@ -8,7 +8,9 @@ namespace {
 
 void project_with(const Projection& problem, const LaneConvolution* by_lanes,
                   const RowConvolution* by_rows, const Threads& threads) {
-  if (problem.method != Method::kConvolution) {
+  if (problem.method == Method{3}) {
+    project_by_hadamard(problem, threads);
+  } else if (problem.method != Method::kConvolution) {
     project_directly(problem, threads);
   } else if (LaneConvolution::suits(problem)) {
     project_by_lanes(problem, by_lanes, threads);

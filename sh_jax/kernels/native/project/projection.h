@@ -103,6 +103,7 @@ void project_by_lanes(const Projection& problem, const LaneConvolution* prepared
                       const Threads& threads);
 void project_by_rows(const Projection& problem, const RowConvolution* prepared,
                      const Threads& threads);
+void project_by_hadamard(const Projection& problem, const Threads& threads);
 void project_directly(const Projection& problem, const Threads& threads);
 
 }  // namespace sh

@@ -1,0 +1,149 @@
+"""A matrix in the form that the kernels multiply by, and its products in plain NumPy.
+
+The NumPy products serve where the C++ is absent, and are the oracle of the tests. They compute in
+float64, and never build more than a tile of the matrix.
+"""
+
+import enum
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_TILE_ENTRIES = 1 << 20
+
+
+class Method(enum.IntEnum):
+    """How a form gives its rows. The numbers are those of `Method` in native/kernels.h."""
+
+    WINDOWS = 0  # Row i is `values[pool, starts[i] : starts[i] + width]`.
+    CONVOLUTION = 1  # The same with indices modulo the length, by fast convolution.
+    BLOCKS = 2  # Row i is the blocks of `values[pool]`, in the order `starts[i]`.
+    HADAMARD = 3  # A pool's rows are a product of diagonals and Hadamard transforms.
+
+
+class Form(NamedTuple):
+    """A (bits, width) matrix as a stack of pools, each of which gives `rows_per_pool` rows.
+
+    For `Method.HADAMARD`, `block` is the size of the transform. A pool then holds one diagonal for
+    each round, and last the factors of its rows. `starts` holds the pools' permutations end to end,
+    padded with zeros to fill its rows, or has no columns if there are none.
+    """
+
+    method: Method
+    values: Any  # (pools, length) float32, of NumPy or of JAX
+    starts: Any  # (bits, segments) unsigned
+    width: int
+    rows_per_pool: int
+    block: int = 0
+    shifts: tuple[int, int, int, int] | None = None  # For shifted rows: period, first, step, up.
+
+    @property
+    def bits(self) -> int:
+        """The number of rows."""
+        return len(self.starts)
+
+
+def hadamard_factors(values: Any, starts: Any, size: int) -> tuple[Any, Any, Any]:
+    """Takes a Hadamard form apart.
+
+    Returns:
+        The (pools, rounds, size) diagonals, the (pools, size) factors of the rows, and the
+        (pools, size) permutations or None.
+    """
+    pools = len(values)
+    parts = values.reshape(pools, -1, size)
+    orders = starts.reshape(-1)[: pools * size].reshape(pools, size) if starts.size else None
+    return parts[:, :-1], parts[:, -1], orders
+
+
+def hadamard(x: np.ndarray) -> np.ndarray:
+    """(..., n) -> (..., n) float64: the orthonormal Walsh-Hadamard transform."""
+    n = x.shape[-1]
+    y = np.array(x, np.float64, order="C")
+    for level in range(n.bit_length() - 1):
+        pairs = y.reshape(-1, 2, 1 << level)
+        pairs[:, 0], pairs[:, 1] = pairs[:, 0] + pairs[:, 1], pairs[:, 0] - pairs[:, 1]
+    return y / math.sqrt(n)
+
+
+def multiply(form: Form, signs: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(count, width) -> (count, bits) float64, with (pools, width) signs on each pool's columns."""
+    if form.method == Method.HADAMARD:
+        return _hadamard_product(form, x[:, None] * signs)
+    y = np.empty((len(x), form.bits))
+    if form.method == Method.CONVOLUTION:
+        for pool, rows in _pools(form):
+            y[:, rows] = _correlate(form.values[pool], x * signs[pool])[:, form.starts[rows, 0]]
+    else:
+        for rows, entries in _tiles(form, signs):
+            y[:, rows] = x @ entries.T
+    return y
+
+
+def multiply_transposed(form: Form, signs: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(count, bits) -> (count, width) float64: the transpose of `multiply`."""
+    if form.method == Method.HADAMARD:
+        return (_transposed_hadamard_product(form, y) * signs).sum(axis=1)
+    x = np.zeros((len(y), form.width))
+    if form.method == Method.CONVOLUTION:
+        for pool, rows in _pools(form):
+            by_start = np.zeros((len(y), form.values.shape[1]))
+            np.add.at(by_start, (slice(None), form.starts[rows, 0]), y[:, rows])
+            x += _correlate(form.values[pool], by_start)[:, : form.width] * signs[pool]
+    else:
+        for rows, entries in _tiles(form, signs):
+            x += y[:, rows] @ entries
+    return x
+
+
+def _pools(form: Form) -> Iterator[tuple[int, slice]]:
+    """Each pool's number, and its rows."""
+    for pool in range(len(form.values)):
+        yield pool, slice(pool * form.rows_per_pool, (pool + 1) * form.rows_per_pool)
+
+
+def _correlate(pool: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Column s is the sum over j of `pool[(s + j) mod len(pool)] * x[:, j]`."""
+    spectrum = np.fft.rfft(pool.astype(np.float64))
+    return np.fft.irfft(spectrum * np.fft.rfft(x, len(pool)).conj(), len(pool))
+
+
+def _tiles(form: Form, signs: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some rows at a time, and their float64 entries."""
+    step = max(1, _TILE_ENTRIES // form.width)
+    for first in range(0, form.bits, step):
+        rows = slice(first, first + step)
+        starts = form.starts[rows].astype(np.int64)
+        pool = np.arange(first, first + len(starts)) // form.rows_per_pool
+        if form.method == Method.BLOCKS:
+            columns = starts[..., None] * form.block + np.arange(form.block)
+            columns = columns[columns < form.width].reshape(len(starts), form.width)
+            entries = form.values[pool[:, None], columns]
+        else:
+            windows = np.lib.stride_tricks.sliding_window_view(form.values, form.width, axis=1)
+            entries = windows[pool, starts[:, 0]]
+        yield rows, (entries * signs[pool]).astype(np.float64)
+
+
+def _hadamard_product(form: Form, x: np.ndarray) -> np.ndarray:
+    """(count, pools, width) -> (count, bits)."""
+    diagonals, factors, orders = hadamard_factors(form.values, form.starts, form.block)
+    z = np.pad(x, ((0, 0), (0, 0), (0, form.block - form.width)))
+    for number in range(diagonals.shape[1]):
+        if number == 1 and orders is not None:
+            z = np.take_along_axis(z, orders[None], axis=2)
+        z = hadamard(z * diagonals[:, number])
+    return (z * factors).reshape(len(x), factors.size)[:, : form.bits]
+
+
+def _transposed_hadamard_product(form: Form, y: np.ndarray) -> np.ndarray:
+    """(count, bits) -> (count, pools, width)."""
+    diagonals, factors, orders = hadamard_factors(form.values, form.starts, form.block)
+    z = np.pad(y, ((0, 0), (0, factors.size - form.bits))).reshape(len(y), *factors.shape) * factors
+    for number in reversed(range(diagonals.shape[1])):
+        z = hadamard(z) * diagonals[:, number]
+        if number == 1 and orders is not None:
+            z = np.take_along_axis(z, np.argsort(orders)[None], axis=2)
+    return z[..., : form.width]

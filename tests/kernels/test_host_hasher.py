@@ -1,0 +1,111 @@
+"""The hasher that holds NumPy arrays and needs no JAX."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sh_jax as sh
+from sh_jax import hashing
+from sh_jax.kernels import layouts
+from sh_jax.kernels.host_hasher import HostHasher, width_of
+from sh_jax.storage.hashers import describe_hasher, hasher_version, read_hasher
+from tests.helpers import gaussian, hasher_for, python
+
+
+def plain_hadamard(size):
+    index = np.arange(size)
+    return (-1.0) ** np.bitwise_count(index[:, None] & index) / size**0.5
+
+
+@settings(max_examples=100)
+@given(
+    dim=st.integers(1, 130),
+    k=st.integers(1, 300),
+    rounds=st.integers(1, 4),
+    extras=st.sets(st.sampled_from(["scales", "orders", "extended", "wide"])),
+)
+def test_hadamard_rounds_follow_their_definition(dim, k, rounds, extras):
+    rng = np.random.default_rng(k)
+    pipeline = "extended" if "extended" in extras else "short"
+    n, size = width_of(dim, pipeline), width_of(dim, "extended") << ("wide" in extras)
+    pools, transform = -(-k // size), plain_hadamard(size)
+    diagonals = gaussian(pools, rounds, size)
+    scales = gaussian(k, seed=1) if "scales" in extras else None
+    orders = np.argsort(rng.random((pools, size))) if "orders" in extras else None
+    signs, mix = rng.choice(np.int8([-1, 1]), n), None
+    blocks = []
+    for pool in range(pools):
+        block = np.eye(size)
+        for number, diagonal in enumerate(diagonals[pool]):
+            block = block[orders[pool]] if number == 1 and orders is not None else block
+            block = transform @ np.diag(diagonal) @ block
+        blocks.append(size**0.5 * block)
+    whole = np.vstack(blocks)[:k, :n] * signs * (1 if scales is None else scales[:, None])
+    if pipeline == "extended":
+        mix = rng.choice(np.int8([-1, 1]), dim)
+        whole = (whole @ plain_hadamard(n))[:, :dim] * mix
+
+    matrix = layouts.Hadamard("any", (k, n), diagonals, scales, orders)
+    hasher, x, y = HostHasher(matrix, dim, pipeline, signs, mix), gaussian(3, dim), gaussian(3, k)
+    close = {"rtol": 0, "atol": 1e-5 * np.abs(x @ whole.T).max() + 1e-5}
+    np.testing.assert_allclose(hasher.project_numpy(x), x @ whole.T, **close)
+    np.testing.assert_allclose(projection := hasher.native().project(x), x @ whole.T, **close)
+    np.testing.assert_array_equal(hasher.native().encode(x), np.packbits(projection >= 0, axis=1))
+    np.testing.assert_allclose(hasher.transpose(y), y @ whole, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["circulant", "bin_perm", "psi_regular", "fastfood"])
+def test_it_is_the_same_map_through_a_file_a_pickle_and_a_hasher(key, family):
+    hasher = hasher_for(key, family, 6, 29, "extended")
+    on_host, x = hashing.to_host(hasher), gaussian(3, 6)
+    np.testing.assert_array_equal(on_host.project(x), hasher.project(x))
+    for copy in (read_hasher(*describe_hasher(on_host)), pickle.loads(pickle.dumps(on_host))):
+        assert copy.same_map(on_host)
+        assert hashing.from_host(copy).same_map(hasher)
+        np.testing.assert_array_equal(copy.project(x), on_host.project(x))
+    leaves, structure = jax.tree.flatten(hasher)
+    for changed in range(len(leaves)):
+        others = [np.flip(a) + 1 if at == changed else a for at, a in enumerate(leaves)]
+        assert not hashing.to_host(jax.tree.unflatten(structure, others)).same_map(on_host)
+
+
+def test_only_a_new_layout_needs_a_new_version(key):
+    def version(family):
+        return hasher_version(describe_hasher(sh.make_hasher(key, 6, 29, family))[0])
+
+    assert list(map(version, ["circulant", "orthogonal", "sorf", "fastfood"])) == [1, 2, 3, 3]
+
+
+@pytest.mark.parametrize(
+    ("array", "change", "cause"),
+    [
+        ("values", lambda values: values[..., :4], "size must be at least 6"),
+        ("values", lambda values: values[..., :7], "not a power of two"),
+        ("values", lambda values: values[:, :0], "rounds must be at least 1"),
+        ("values", lambda values: values[1:], "values should be"),
+        ("values", lambda values: values * np.inf, "infinity"),
+        ("scales", lambda scales: scales[1:], "scales should be"),
+        ("scales", lambda scales: scales * np.nan, "NaN"),
+        ("orders", lambda orders: orders + 1, "not a permutation"),
+    ],
+)
+def test_hadamard_arrays_that_do_not_fit_are_refused(key, array, change, cause):
+    fields, arrays = describe_hasher(sh.make_hasher(key, 6, 29, "fastfood"))
+    with pytest.raises(sh.InputError, match=cause):
+        read_hasher(fields, {**arrays, array: change(arrays[array])})
+
+
+def test_reading_and_applying_it_imports_no_jax(key, tmp_path):
+    hasher, x = sh.make_hasher(key, 6, 29, "fastfood", "extended"), np.ones((1, 6), np.float32)
+    (tmp_path / "parts").write_bytes(pickle.dumps(describe_hasher(hasher)))
+    code = """
+import pickle, sys, numpy as np
+from sh_jax.storage.hashers import describe_hasher, read_hasher
+hasher = read_hasher(*describe_hasher(read_hasher(*pickle.load(open(sys.argv[1], "rb")))))
+print(hasher.project(np.ones((1, 6), np.float32)).tolist(), "jax" in sys.modules)
+"""
+    assert python(code, tmp_path / "parts").stdout == f"{hasher.project(x).tolist()} False\n"
