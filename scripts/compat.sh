@@ -1,20 +1,39 @@
 #!/usr/bin/env bash
-# Runs the tests on the versions of Colab's TPU image, which are our lower bounds, and on the newest
-# ones. Each environment then loads the hashers that the other saved. Arguments go to pytest.
+# compat.sh WHEEL [pytest's arguments]
+# Tests one wheel in two environments: the oldest Python with every dependency at its stated
+# minimum, and the newest of everything. Each also loads the files that the other saved.
 set -euo pipefail
+wheel=$(realpath "$1")
+shift
 cd "$(dirname "$0")/.."
+work=$PWD/build/compat
 
-python=${PYTHON313:-python3.13}
-"$python" --version || { echo "Set PYTHON313 to a Python 3.13." >&2; exit 1; }
-colab="jax==0.7.2 jaxlib==0.7.2 flax==0.11.2 optax==0.2.8 tensorflow-datasets==4.9.10"
-newest="--upgrade jax jaxlib flax optax tensorflow-datasets"
+oldest=${OLDEST_PYTHON:-python3.11}
+newest=${NEWEST_PYTHON:-${PYTHON313:-python3.13}}
+"$oldest" --version || { echo "Set OLDEST_PYTHON to a Python 3.11." >&2; exit 1; }
+"$newest" --version || { echo "Set NEWEST_PYTHON to a Python 3.13 or later." >&2; exit 1; }
 
-for name in colab newest; do
-  [ -d ".venv-$name" ] || "$python" -m venv ".venv-$name"
-  ".venv-$name/bin/python" -m pip install --quiet ${!name} --editable ".[dev]"
-  ".venv-$name/bin/python" -m tests.storage.specimens "build/saved-$name"
+# The tests run in a copy of the checkout that lacks the package, so they can import only the wheel.
+rm -rf "$work/checkout" "$work"/saved-*
+mkdir -p "$work/checkout"
+cp -R benchmarks configs docs notebooks scripts tests ./*.md ./*.toml setup.cfg "$work/checkout"
+"$oldest" scripts/minimum_versions.py >"$work/oldest.txt"
+: >"$work/newest.txt"
+cd "$work/checkout"
+unset PYTHONPATH
+
+for name in oldest newest; do
+  uv venv --quiet --allow-existing --python "$(command -v "${!name}")" "$work/$name"
+  uv pip install --quiet --python "$work/$name" --upgrade --reinstall-package sh-jax \
+    --constraint "$work/$name.txt" "$wheel[dev]"
+  "$work/$name/bin/python" -m tests.storage.specimens "$work/saved-$name"
 done
-for pair in colab:newest newest:colab; do
-  ".venv-${pair%:*}/bin/python" -m sh_jax info
-  SH_JAX_SPECIMENS="build/saved-${pair#*:}" ".venv-${pair%:*}/bin/python" -m pytest -n auto --maxprocesses 4 --dist loadfile "$@"
+
+status=0
+for pair in oldest:newest newest:oldest; do
+  bin=$work/${pair%:*}/bin
+  "$bin/sh-jax" info
+  PATH=$bin:$PATH SH_JAX_SPECIMENS=$work/saved-${pair#*:} "$bin/python" -m pytest \
+    --ignore tests/test_packaging.py --ignore tests/test_notebooks.py "$@" || status=1
 done
+exit $status

@@ -1,5 +1,6 @@
 """The wheel as pip builds it. `make wheel-checks` tries one with the real kernels."""
 
+import itertools
 import json
 import os
 import platform
@@ -10,7 +11,10 @@ import sysconfig
 import zipfile
 
 import pytest
+from packaging.requirements import Requirement
+from setuptools.config.setupcfg import read_configuration
 
+from scripts.minimum_versions import minimum_versions
 from sh_jax.kernels import levels
 from tests.checkout import copy_checkout
 from tests.helpers import ROOT, python
@@ -90,9 +94,19 @@ def test_the_build_asks_for_what_it_lacks(source, tmp_path):
         output = subprocess.check_output(command, cwd=source, env=environment, text=True)
         return " ".join(json.loads(output.splitlines()[-1]))
 
-    oldest = (source / "setup.cfg").read_text().partition("jaxlib>=")[2].split()[0]
+    (oldest,) = (pin for pin in minimum_versions(ROOT / "setup.cfg") if pin.startswith("jaxlib"))
     usual = asked()
-    assert f"jaxlib=={oldest};" in usual
+    assert f"{oldest};" in usual
     assert "ziglang" not in usual
     assert asked(PATH="").startswith(f"{usual} ziglang")
     assert asked(PATH="", SH_JAX_BUILD_LEVELS="none") == ""
+
+
+def test_every_dependency_has_a_minimum_that_make_compat_pins():
+    config = read_configuration(ROOT / "setup.cfg", ignore_option_errors=True)["options"]
+    extras = {**config["extras_require"], "dev": [], "bench": [], "docs": []}  # Not for users.
+    pins = minimum_versions(ROOT / "setup.cfg")
+    for line in itertools.chain(config["install_requires"], *extras.values()):
+        needed = Requirement(line)
+        (lowest,) = (bound.version for bound in needed.specifier if bound.operator == ">=")
+        assert f"{needed.name}=={lowest}" in pins

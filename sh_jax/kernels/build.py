@@ -55,12 +55,6 @@ def xla_headers() -> Path | None:
     return Path(jaxlib.origin).with_name("include") if jaxlib and jaxlib.origin else None
 
 
-def compiler_macros() -> str:
-    """Only until the benchmarks ask the loader."""
-    with tempfile.TemporaryDirectory() as scratch:
-        return compiler.find(Path(scratch)).macros
-
-
 def _build_levels(choice: str, folder: Path, scratch: Path) -> None:
     found = compiler.find(scratch)
     headers = xla_headers()

@@ -44,6 +44,13 @@ def test_an_ffi_that_does_not_fit_costs_only_jit_its_kernels(
     np.testing.assert_allclose(program(x), hasher.project(x), atol=1e-5)
 
 
+@pytest.mark.usefixtures("unregistered")
+def test_a_jaxlib_without_its_headers_still_gets_the_kernels(monkeypatch, tmp_path):
+    assert ffi._offered_version() >= (0, 1)
+    monkeypatch.setattr(jax.ffi, "include_dir", lambda: str(tmp_path))
+    assert dispatch.use_native()
+
+
 def test_on_an_accelerator_the_library_still_serves_direct_calls(monkeypatch):
     monkeypatch.setattr(dispatch, "_on_cpu", lambda: False)
     assert not dispatch.use_native()

@@ -19,7 +19,7 @@ def registered() -> bool:
     library = loader.library()
     major, minor = library.sh_jax_ffi_major(), library.sh_jax_ffi_minor()
     try:
-        offered_major, offered_minor = _offered_version()
+        offered_major, offered_minor = _offered_version() or (major, minor)
         if major != offered_major or minor > offered_minor:
             raise RuntimeError(f"this jaxlib has {offered_major}.{offered_minor}")
         # XLA alone knows the oldest version that it still takes. Once its backend has started it
@@ -27,7 +27,7 @@ def registered() -> bool:
         jax.devices("cpu")
         for target in _TARGETS:
             jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(library[target]), platform="cpu")
-    except (RuntimeError, OSError) as error:
+    except RuntimeError as error:
         warnings.warn(
             "sh_jax: compiled JAX programs will use the slower XLA kernels, because the C++ ones "
             f"were built for version {major}.{minor} of XLA's FFI ({error}). To build them for "
@@ -38,9 +38,11 @@ def registered() -> bool:
     return True
 
 
-def _offered_version() -> tuple[int, int]:
-    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h")
-    found = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header.read_text("utf-8")))
-    if len(found) != 2:
-        raise RuntimeError(f"{header} states no version")
-    return int(found["MAJOR"]), int(found["MINOR"])
+def _offered_version() -> tuple[int, int] | None:
+    """None where jaxlib's headers were deleted to save space. XLA's own check still holds."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+        found = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+        return int(found["MAJOR"]), int(found["MINOR"])
+    except (OSError, KeyError):
+        return None
