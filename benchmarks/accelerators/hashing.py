@@ -15,7 +15,8 @@ from sh_jax.hashing import PIPELINES, width_of
 _SHIFTED = (
     "circulant", "orthogonal_circulant", "toeplitz", "bin_circ", "half_shift", "ver_hor_shift",
 )  # fmt: skip
-_FAMILIES = ("random", *_SHIFTED, "bin_perm", "psi_regular")
+_OTHERS = ("bin_perm", "sorf", "fastfood")
+_FAMILIES = ("random", *_SHIFTED, *_OTHERS, "orthogonal", "psi_regular")
 _VECTORS = 256
 _GPU_VECTORS = 4096
 _FEW_VECTORS = 8
@@ -45,7 +46,7 @@ def _encoding_on_a_gpu() -> Iterator[Case]:
     """At n = 4,094 the transforms are padded to twice the length, and some need several pools."""
     for n, k in ((784, 256), (1024, 1024), (4094, 4096), (4096, 4096)):
         budget = Budget(operations=24, temporary_bytes=GB, loop_trips=0, ffts=3 * (n > 1024))
-        for family in ("random", *_SHIFTED, "bin_perm"):
+        for family in ("random", *_SHIFTED, *_OTHERS):
             quick = (family, n) in (("circulant", 784), ("toeplitz", 4096), ("half_shift", 4094))
             program = _encode(family, n, k, _GPU_VECTORS)
             yield Case.once(f"{family}, n = {n}, k = {k}", program, budget, quick=quick)

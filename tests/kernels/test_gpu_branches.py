@@ -10,9 +10,9 @@ from jax.sharding import PartitionSpec
 import sh_jax as sh
 from sh_jax.kernels.xla import platforms, selection
 from sh_jax.kernels.xla.device_scan import DeviceQueries, DeviceRows, best_slots
-from tests.helpers import plain_distances, random_codes, two_device_mesh
+from tests.helpers import gaussian, plain_distances, random_codes, two_device_mesh
 from tests.kernels import branches
-from tests.kernels.branches import assert_stably_sorted, choose
+from tests.kernels.branches import assert_products_match, assert_stably_sorted, choose, filled
 
 scan_table = jax.jit(branches.scan_table, static_argnums=(3, 4))
 
@@ -81,3 +81,34 @@ def test_the_indexs_scan_of_repeated_rows(monkeypatch, with_cells):
     dots = weights @ (2.0 * np.unpackbits(codes, axis=1) - 1).T
     scores = offsets - factors[:, 1] * steps[:, None] * dots
     assert_stably_sorted(found, scores, allowed & (np.arange(capacity) < counts.sum()))
+
+
+@pytest.mark.parametrize(
+    ("family", "shape", "by_fft"),
+    [
+        ("circulant", (256, 784), False),
+        ("circulant", (600, 256), False),
+        ("toeplitz", (300, 270), False),
+        ("bin_circ", (260, 601), False),
+        ("half_shift", (280, 602), False),
+        ("ver_hor_shift", (330, 150), False),
+        ("circulant", (1100, 2048), True),
+    ],
+)
+def test_an_fft_only_where_it_does_less_work(key, family, shape, by_fft):
+    text = assert_products_match(filled(lambda: sh.matrices.FAMILIES[family](key, shape)))
+    assert ("fft" in text) == by_fft
+
+
+def test_a_matrix_too_large_to_hold_takes_the_fft_in_blocks(key, monkeypatch):
+    choose(monkeypatch, "GPU", block_values=1024)
+    text = assert_products_match(filled(lambda: sh.matrices.circulant(key, (300, 256))), vectors=5)
+    assert "fft" in text
+    assert "scan" in text
+
+
+def test_the_gradient_of_a_shifted_matrix_built_whole(key):
+    matrix = filled(lambda: sh.matrices.circulant(key, (300, 256)))
+    gradient = jax.jit(jax.grad(lambda x: matrix.apply(x).sum()))(gaussian(2, 256))
+    wanted = branches.entries_by_index(matrix).sum(axis=0)
+    np.testing.assert_allclose(gradient[1], wanted, atol=1e-4)

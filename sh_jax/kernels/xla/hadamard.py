@@ -1,16 +1,12 @@
 """The orthonormal Walsh-Hadamard transform."""
 
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sh_jax.kernels.xla import dispatch
-
-_FACTOR = 128  # The side of a TPU's matrix unit.
-_CPU_FACTOR = 32
+from sh_jax.kernels.xla import dispatch, platforms
 
 
 @dispatch.compiled()
@@ -33,18 +29,14 @@ def _native(x: jax.Array) -> jax.Array:
 
 def hadamard_xla(x: jax.Array) -> jax.Array:
     """The XLA body: H is a Kronecker product of small Hadamard matrices, each one a matmul."""
-    return jax.lax.platform_dependent(
-        x,
-        cpu=functools.partial(_by_factors, largest=_CPU_FACTOR),
-        default=functools.partial(_by_factors, largest=_FACTOR),
-    )
+    return platforms.specialise(_by_factors, x)
 
 
-def _by_factors(x: jax.Array, largest: int) -> jax.Array:
+def _by_factors(platform: platforms.Platform, x: jax.Array) -> jax.Array:
     n = x.shape[-1]
     y, done = x, 1
     while done < n:
-        size = min(largest, n // done)
+        size = min(platform.hadamard_factor, n // done)
         index = np.arange(size)
         factor = (-1.0) ** np.bitwise_count(index[:, None] & index) / math.sqrt(size)
         # Transform the last digit of the index, then move it to the front.

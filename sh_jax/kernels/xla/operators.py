@@ -12,11 +12,11 @@ import jax.numpy as jnp
 
 from sh_jax.kernels.flat import STATIC
 from sh_jax.kernels.forms import Form, Method, hadamard_factors
-from sh_jax.kernels.xla import shifts
+from sh_jax.kernels.xla import platforms, shifts
 from sh_jax.kernels.xla.hadamard import hadamard_xla
+from sh_jax.kernels.xla.platforms import Platform
 from sh_jax.kernels.xla.shifts import Shifts
 
-_TILE_ENTRIES = 1 << 20
 _ONE_HOT_BLOCKS = 2048  # With more, a TPU fetches a block sooner than it compares with them all.
 
 
@@ -35,24 +35,31 @@ class Operator:
         """Where rows with these (..., segments) starts find their (..., width) entries."""
         return (starts.astype(jnp.int32) + jnp.arange(self.width)) % self.values.shape[1]
 
-    def entries(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
+    def entries(self, platform: Platform, rows: jax.Array, signs: jax.Array) -> jax.Array:
         """(count,) row numbers -> (count, width), times their pool's (pools, width) signs."""
         pool = rows // self.rows_per_pool
         return self.values[pool[:, None], self.columns(self.starts[rows])] * signs[pool]
 
     def dense(self, signs: jax.Array) -> jax.Array:
         """All the (bits, width) entries."""
-        return self.entries(jnp.arange(len(self.starts)), signs)
+        return platforms.specialise(self._dense, signs)
 
     def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
-        """(count, width) -> (count, bits), a tile of rows at a time."""
+        """(count, width) -> (count, bits)."""
+        return platforms.specialise(self._multiply, x, signs)
+
+    def _dense(self, platform: Platform, signs: jax.Array) -> jax.Array:
+        return self.entries(platform, jnp.arange(len(self.starts)), signs)
+
+    def _multiply(self, platform: Platform, x: jax.Array, signs: jax.Array) -> jax.Array:
+        """A tile of rows at a time."""
         bits = len(self.starts)
-        tiles = -(-bits // max(1, _TILE_ENTRIES // self.width))
+        tiles = -(-bits // max(1, platform.block_values // self.width))
         size = -(-bits // tiles)
 
         def product(first: jax.Array | int) -> jax.Array:
             rows = jnp.minimum(first + jnp.arange(size), bits - 1)
-            return jnp.matmul(x, self.entries(rows, signs).T, precision="highest")
+            return jnp.matmul(x, self.entries(platform, rows, signs).T, precision="highest")
 
         if tiles == 1:
             return product(0)
@@ -80,22 +87,16 @@ class Windows(Operator):
 
     shifts: Shifts = dataclasses.field(metadata=STATIC)
 
-    def dense(self, signs: jax.Array) -> jax.Array:
-        def by_rolling(signs: jax.Array) -> jax.Array:
-            bits = len(self.starts)
-            return shifts.dense(self.values, signs, self.shifts, self.rows_per_pool, bits)
+    def _dense(self, platform: Platform, signs: jax.Array) -> jax.Array:
+        if not platform.matmuls_only:
+            return super()._dense(platform, signs)
+        return shifts.dense(self.values, signs, self.shifts, self.rows_per_pool, len(self.starts))
 
-        return jax.lax.platform_dependent(signs, tpu=by_rolling, default=super().dense)
-
-    def multiply(self, x: jax.Array, signs: jax.Array) -> jax.Array:
-        def by_rolling(x: jax.Array, signs: jax.Array) -> jax.Array:
-            bits = len(self.starts)
-            return shifts.multiply(x, self.values, signs, self.shifts, self.rows_per_pool, bits)
-
-        return jax.lax.platform_dependent(x, signs, tpu=by_rolling, default=self._by_starts)
-
-    def _by_starts(self, x: jax.Array, signs: jax.Array) -> jax.Array:
-        return super().multiply(x, signs)
+    def _multiply(self, platform: Platform, x: jax.Array, signs: jax.Array) -> jax.Array:
+        if not platform.matmuls_only:
+            return super()._multiply(platform, x, signs)
+        bits = len(self.starts)
+        return shifts.multiply(x, self.values, signs, self.shifts, self.rows_per_pool, bits)
 
 
 @jax.tree_util.register_dataclass
@@ -105,8 +106,11 @@ class Convolution(Windows):
 
     method: ClassVar[Method] = Method.CONVOLUTION
 
-    def _by_starts(self, x: jax.Array, signs: jax.Array) -> jax.Array:
+    def _multiply(self, platform: Platform, x: jax.Array, signs: jax.Array) -> jax.Array:
         pools, length = self.values.shape
+        most_entries = min(platform.fft_cost * pools * length, platform.block_values)
+        if platform.matmuls_only or len(self.starts) * self.width <= most_entries:
+            return super()._multiply(platform, x, signs)
         spectra = jnp.fft.rfft(self.values)
         pool = jnp.arange(len(self.starts)) // self.rows_per_pool
         picks = pool * length + self.starts[:, 0].astype(jnp.int32)
@@ -115,7 +119,7 @@ class Convolution(Windows):
             spectrum = jnp.fft.rfft(vector * signs, length)
             return jnp.fft.irfft(spectra * spectrum.conj(), length).reshape(-1)[picks]
 
-        batch = max(1, _TILE_ENTRIES // (pools * length))
+        batch = max(1, platform.block_values // (pools * length))
         if len(x) <= batch:
             return jax.vmap(correlate)(x)
         return jax.lax.map(correlate, x, batch_size=batch)
@@ -140,10 +144,9 @@ class Blocks(Operator):
         slots = jnp.take_along_axis(order, padded // self.block, axis=-1)
         return slots * self.block + padded % self.block
 
-    def entries(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
-        return jax.lax.platform_dependent(rows, signs, tpu=self._by_blocks, default=super().entries)
-
-    def _by_blocks(self, rows: jax.Array, signs: jax.Array) -> jax.Array:
+    def entries(self, platform: Platform, rows: jax.Array, signs: jax.Array) -> jax.Array:
+        if not platform.matmuls_only:
+            return super().entries(platform, rows, signs)
         pools, blocks = len(self.values), self.starts.shape[1]
         missing = -self.width % self.block
         table = jnp.pad(self.values, ((0, 0), (0, missing))).reshape(pools * blocks, self.block)
