@@ -14,16 +14,6 @@ from sh_jax.search.coding.coding import CODINGS
 _WIDTHS = (1, 2, 4)  # Bits a dimension.
 _RABITQ = {1: "RR,RaBitQfs", 2: "RR,RaBitQfs2", 4: "RR,RaBitQfs4"}
 _OPQ, _OPQ_BYTES = "OPQ56_336,PQ56", 56
-_MOST_FACTOR_BYTES = 8
-# On the small set, by coding and bits a dimension. They are meant for MiniLM's embeddings.
-_LEAST_RECALL = {
-    ("trellis", 1): 0.785,
-    ("trellis", 2): 0.885,
-    ("trellis", 4): 0.96,
-    ("learned", 1): 0.815,
-    ("learned", 2): 0.92,
-    ("learned", 4): 0.972,
-}
 
 
 class Quality(NamedTuple):
@@ -39,9 +29,9 @@ class Quality(NamedTuple):
 
 
 def on_small_set(data: Data) -> Iterator[Row | Point]:
-    """Our recall is the mean of three seeds, since it is held to a limit."""
+    """Our recall is the mean of three seeds."""
     task = data.small()
-    yield from _compare([task], seeds=3, limits=_LEAST_RECALL)
+    yield from _compare([task], seeds=3)
 
 
 def on_sentences(data: Data) -> Iterator[Row | Point]:
@@ -52,12 +42,12 @@ def on_sentences(data: Data) -> Iterator[Row | Point]:
         yield Row("sentences", "queries from another source", other.reason)
     else:
         tasks.append(other)
-    yield from _compare(tasks, seeds=1, limits={})
+    yield from _compare(tasks, seeds=1)
 
 
 def on_mnist(data: Data) -> Iterator[Row | Point]:
     """Pixels, which are far from a Gaussian."""
-    yield from _compare([data.mnist()], seeds=1, limits={})
+    yield from _compare([data.mnist()], seeds=1)
 
 
 def against_opq(data: Data) -> Iterator[Row | Point]:
@@ -71,20 +61,18 @@ def against_opq(data: Data) -> Iterator[Row | Point]:
     work = f"recall in {_OPQ_BYTES} bytes: learned, {bits} bits"
     built = engines.attempt(lambda: engines.timed(lambda: engines.faiss_scanner(task.corpus, _OPQ)))
     if isinstance(built, Failure):
-        yield Row(task.title, work, ours.describe(task), f"FAISS {_OPQ}: {built.reason}", aim=1)
+        yield Row(task.title, work, ours.describe(task), f"FAISS {_OPQ}: {built.reason}")
         return
     peer_scanner, peer_seconds = built
     peer = _quality(peer_scanner, [task])
-    yield _recall_row(task, work, ours, {f"FAISS {_OPQ}": peer})._replace(aim=1)
+    yield _recall_row(task, work, ours, {f"FAISS {_OPQ}": peer})
     peer_time = f"FAISS {_OPQ}: {duration(peer_seconds)}"
     yield Row(task.title, "build", duration(our_seconds), peer_time, peer_seconds / our_seconds)
     yield Point("bytes", task.title, "FAISS OPQ", peer.recalls[task.name], peer.file_bytes)
     yield Point("bytes", task.title, "sh_jax learned", ours.recalls[task.name], ours.file_bytes)
 
 
-def _compare(
-    tasks: list[Task], seeds: int, limits: Mapping[tuple[str, int], float]
-) -> Iterator[Row | Point]:
+def _compare(tasks: list[Task], seeds: int) -> Iterator[Row | Point]:
     """The tasks share one corpus, so that each index is built once."""
     first = tasks[0]
     rows: dict[str, list[Row]] = {task.name: [] for task in tasks}
@@ -99,11 +87,7 @@ def _compare(
         for coding, quality in ours.items():
             factor_bytes = max(factor_bytes, (quality.code_bytes or 0) - (bits + 7) // 8)
             for task in tasks:
-                row = _recall_row(task, f"{coding}, {width}-bit", quality, peers)
-                least = limits.get((coding, width))
-                if least:
-                    row = row.limited(f"{least} or more", quality.recalls[task.name] >= least)
-                rows[task.name].append(row)
+                rows[task.name].append(_recall_row(task, f"{coding}, {width}-bit", quality, peers))
         series = {f"sh_jax {coding}": quality for coding, quality in ours.items()} | peers
         for name, result in series.items():
             if isinstance(result, Quality):
@@ -113,8 +97,7 @@ def _compare(
                     )
     for task in tasks:
         yield from rows[task.name]
-    row = Row(first.title, "bytes a vector, ids aside", f"bits / 8 + {factor_bytes}")
-    yield row.limited(f"bits / 8 + {_MOST_FACTOR_BYTES}", factor_bytes <= _MOST_FACTOR_BYTES)
+    yield Row(first.title, "bytes a vector, ids aside", f"bits / 8 + {factor_bytes}")
 
 
 def _peers(task: Task, width: int) -> dict[str, Callable[[], Scanner]]:

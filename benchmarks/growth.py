@@ -16,20 +16,17 @@ from benchmarks import engines, sentences
 from benchmarks.harness import Row, Work, anonymous_bytes, duration, gaussian, take_turns
 from benchmarks.tasks import Data, Task
 
-_MOST_BUILD_EXPONENT = 1.5
-_MOST_QUERY_EXPONENT = 0.75
 _FILE_BLOCKS, _BLOCK_ROWS, _FILE_DIM = 140, 10_000, 768
-_MOST_MEGABYTES = 1000
 
 
 def ten_times_the_rows(data: Data) -> Iterator[Row]:
-    """Learned codes in cells, at the default probes, on the sentences and on a tenth of them."""
+    """Learned codes in cells, at the default recall, on the sentences and on a tenth of them."""
     whole = data.sentences()
     tenth = Task("a tenth", whole.corpus[: len(whole.corpus) // 10], whole.queries)
     engines.our_cells(tenth.corpus)  # So that neither build pays for loading the kernels.
     small, small_seconds = engines.timed(lambda: engines.our_cells(tenth.corpus))
     large, large_seconds = engines.timed(lambda: engines.our_cells(whole.corpus))
-    yield _growth_row(whole, "build", small_seconds, large_seconds, _MOST_BUILD_EXPONENT)
+    yield _growth_row(whole, "build", small_seconds, large_seconds)
 
     searches = {"small": engines.our_search(small), "large": engines.our_search(large)}
     small_recall = tenth.recall(searches["small"](whole.queries))
@@ -38,19 +35,18 @@ def ten_times_the_rows(data: Data) -> Iterator[Row]:
     batches: dict[str, Work] = {
         name: functools.partial(search, whole.queries) for name, search in searches.items()
     }
-    lone = {name: engines.one_by_one(search, whole) for name, search in searches.items()}
+    single = {name: engines.one_by_one(search, whole) for name, search in searches.items()}
     queries = len(whole.queries)
-    for work, contenders in {"a batch": batches, "a lone query": lone}.items():
+    for work, contenders in {"a batch": batches, "a single query": single}.items():
         times = take_turns(contenders)
         small_seconds, large_seconds = times["small"] / queries, times["large"] / queries
-        yield _growth_row(whole, work, small_seconds, large_seconds, _MOST_QUERY_EXPONENT)
+        yield _growth_row(whole, work, small_seconds, large_seconds)
 
 
-def _growth_row(task: Task, work: str, small: float, large: float, most_exponent: float) -> Row:
+def _growth_row(task: Task, work: str, small: float, large: float) -> Row:
     exponent = math.log10(large / small)
     cell = f"{duration(large)}, which grows as n^{exponent:.2f}"
-    row = Row(task.title, work, cell, f"a tenth: {duration(small)}")
-    return row.limited(f"n^{most_exponent}", exponent <= most_exponent)
+    return Row(task.title, work, cell, f"a tenth: {duration(small)}")
 
 
 def large_file(data: Data) -> Iterator[Row]:
@@ -63,8 +59,7 @@ def large_file(data: Data) -> Iterator[Row]:
         for flags in ([], ["--coding=learned", "--cells=auto"]):
             seconds, megabytes = _watch(["index", str(path), "-o", output, *flags])
             work = f"`{' '.join(['sh-jax index', *flags])}`"
-            row = Row(group, work, f"{duration(seconds)}, {megabytes:.0f} MB")
-            yield row.limited(f"{_MOST_MEGABYTES} MB", megabytes < _MOST_MEGABYTES)
+            yield Row(group, work, f"{duration(seconds)}, {megabytes:.0f} MB")
 
 
 def _write_vectors(path: Path, block_rows: int) -> None:

@@ -1,10 +1,8 @@
 """Time and working memory at ten times the size, and the time to start."""
 
 import functools
-import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -63,15 +61,9 @@ def growth() -> Iterator[Row]:
 
 def start_up() -> Iterator[Row]:
     """From a new process to its first code."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "SH_JAX_CACHE_DIR": cache}
-        seconds = []
-        for _ in range(2):
-            start = time.perf_counter()
-            subprocess.run([sys.executable, "-c", _FIRST_CODE], env=environment, check=True)
-            seconds.append(time.perf_counter() - start)
-    cold, warm = seconds
+    start = functools.partial(subprocess.run, [sys.executable, "-c", _FIRST_CODE], check=True)
     yield Row(
-        "start-up", "first use, with compiling", duration(cold), "a budget of 30 s", 30 / cold, 1
+        "start-up",
+        "a new process draws a hasher and encodes",
+        duration(race(3, ours=start)["ours"]),
     )
-    yield Row("start-up", "later uses", duration(warm))

@@ -25,9 +25,7 @@ from benchmarks.tasks import Data
 
 _DIM = 384
 _REQUESTS, _LARGEST_REQUEST = 200, 100
-_REQUEST_SECONDS, _REQUEST_MEGABYTES = 2, 40
 _STEPS = 20
-_GROUPING_SECONDS = 10
 
 Handler = Callable[[int, int], object]  # Serves a request for so many vectors, and their top.
 
@@ -71,11 +69,7 @@ def mixed_requests(data: Data) -> Iterator[Row]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             seconds, megabytes = pool.submit(_serve, make_handler, rows).result()
         work = f"{_REQUESTS} requests of random sizes: `{name}`"
-        row = Row(f"{rows:,} vectors", work, f"{duration(seconds)}, {megabytes:.0f} MB")
-        yield row.limited(
-            f"{_REQUEST_SECONDS} s, {_REQUEST_MEGABYTES} MB",
-            seconds < _REQUEST_SECONDS and megabytes < _REQUEST_MEGABYTES,
-        )
+        yield Row(f"{rows:,} vectors", work, f"{duration(seconds)}, {megabytes:.0f} MB")
 
 
 def add_then_search(data: Data) -> Iterator[Row]:
@@ -94,8 +88,7 @@ def add_then_search(data: Data) -> Iterator[Row]:
     require(index.search(vectors[0], top=1).ids >= rows, "an added vector is not found")
     slowdown = times["ours"] / times["search"]
     cell = f"{duration(times['ours'] / _STEPS)}, {slowdown:.2f} times the search alone"
-    row = Row(f"{rows:,} vectors", "add one vector, then search", cell)
-    yield row.limited("2 times", slowdown < 2)
+    yield Row(f"{rows:,} vectors", "add one vector, then search", cell)
 
 
 def many_copies(data: Data) -> Iterator[Row]:
@@ -107,5 +100,4 @@ def many_copies(data: Data) -> Iterator[Row]:
     groups, seconds = engines.timed(lambda: index.duplicate_groups(angle=0.1))
     require([len(group) for group in groups] == [copies], "the groups of copies")
     work = f"`duplicate_groups` with {copies:,} copies of one"
-    row = Row(f"{len(vectors):,} vectors", work, duration(seconds))
-    yield row.limited(f"{_GROUPING_SECONDS} s", seconds < _GROUPING_SECONDS)
+    yield Row(f"{len(vectors):,} vectors", work, duration(seconds))

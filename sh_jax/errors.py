@@ -1,6 +1,8 @@
-"""The error for input that cannot be used, and the parts of its messages."""
+"""The error for input that cannot be used, the parts of its messages, and warnings."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -10,6 +12,14 @@ class InputError(ValueError):
 
 class InputTypeError(InputError, TypeError):
     """An argument has the wrong type."""
+
+
+def warn(message: str) -> None:
+    """A UserWarning that points at the line from which sh_jax was called."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("sh_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def shortened(text: object, length: int = 60) -> str:

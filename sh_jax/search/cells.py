@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sh_jax import limits
+from sh_jax.kernels.index import bfloat16
 from sh_jax.kernels.index.dense import DenseMap, lowest
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.queries import Ranking
-from sh_jax.kernels.index.rows import BFLOAT16
 from sh_jax.search.preprocessor import squared_norms
 
 _LEAST_ROWS = 4096  # A scan of fewer takes no longer than choosing cells.
@@ -18,6 +18,8 @@ _SAMPLE_ROWS_PER_CELL = 64
 _LEAST_SAMPLE_ROWS_PER_CELL = 8
 _SAMPLE_BYTES = 1 << 28
 _HARMLESS_SHARE = 1e-3  # Of a cell's spread, that moving its centroid may add.
+_SPILL_CANDIDATES = 16
+_SOAR_WEIGHT = 1.5
 _ROUND_SHARES = (0.25, 0.25, 0.5, 0.5, 1, 1, 1)  # Of the sample. Early rounds need only be rough.
 
 
@@ -36,12 +38,28 @@ class Cells(Immutable):
 
     def assign(self, points: np.ndarray) -> np.ndarray:
         """(count,) int32: the cell with the nearest centroid."""
-        cells = np.empty(len(points), np.int32)
-        step = max(96, limits.chunk_rows(4 * len(self)))
-        for start in range(0, len(points), step):
-            scores = self._by_distance.apply(points[start : start + step])
-            cells[start : start + step] = lowest(scores, 1).labels[:, 0]
-        return cells
+        return self._nearest(points, 1).labels[:, 0]
+
+    def assign_twice(self, points: np.ndarray) -> np.ndarray:
+        """(count, 2) int32: the nearest cell, and a second one by SOAR (Sun et al., 2023).
+
+        A query misses a point when it lies along the point's residual. So the second cell is a near
+        one whose residual is, as far as may be, at right angles to the first.
+        """
+        scores, cells = self._nearest(points, min(_SPILL_CANDIDATES, len(self)))
+        residuals = points - self.centroids[cells[:, 0]]
+        lengths = np.sqrt(squared_norms(residuals))[:, None]
+        directions = residuals / np.where(lengths > 0, lengths, 1)
+        own = np.einsum("ij,ij->i", points, directions)
+        for rank in range(1, cells.shape[1]):
+            along = own - np.einsum("ij,ij->i", self.centroids[cells[:, rank]], directions)
+            scores[:, rank] += _SOAR_WEIGHT * np.square(along)
+        second = cells[np.arange(len(cells)), 1 + scores[:, 1:].argmin(axis=1)]
+        return np.stack([cells[:, 0], second], axis=1)
+
+    def residuals(self, points: np.ndarray) -> np.ndarray:
+        """Points less their nearest centroids."""
+        return points - self.centroids[self.assign(points)]
 
     def scores(self, targets: np.ndarray, metric: str) -> np.ndarray:
         """(count, cells): every centroid's score and bias, less the target's squared norm."""
@@ -61,6 +79,16 @@ class Cells(Immutable):
         if metric == "ip":
             return self._by_product
         return self._by_distance if self.biases is None else self._with_biases
+
+    def _nearest(self, points: np.ndarray, count: int) -> Ranking:
+        nearest = Ranking.allocate(len(points), count)
+        step = max(96, limits.chunk_rows(4 * len(self)))
+        for start in range(0, len(points), step):
+            rows = slice(start, start + step)
+            nearest.scores[rows], nearest.labels[rows] = lowest(
+                self._by_distance.apply(points[rows]), count
+            )
+        return nearest
 
     @lazy
     def _by_distance(self) -> DenseMap:
@@ -96,7 +124,7 @@ def sample_size(count: int, dim: int) -> int:
 
 def fit_cells(sample: np.ndarray, count: int, random: np.random.Generator) -> Clustering:
     """Lloyd's k-means on at least `count` (rows, dim) float32 points, in random order."""
-    from scipy import sparse  # Importing sh_jax loads JAX and NumPy only.
+    from scipy import sparse  # Slow to import, and a search does not need it.
 
     centroids = sample[:count]
     for share in _ROUND_SHARES:
@@ -115,7 +143,7 @@ def fit_cells(sample: np.ndarray, count: int, random: np.random.Generator) -> Cl
 
 
 def _narrowed(centroids: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """The centroids rounded to bfloat16, unless that matters. A lone query then reads less."""
-    rounded = centroids.astype(BFLOAT16).astype(np.float32)
+    """The centroids rounded to bfloat16, unless that matters. A single query then reads less."""
+    rounded = bfloat16.rounded(centroids)
     is_harmless = squared_norms(rounded - centroids).mean() <= _HARMLESS_SHARE * np.median(spreads)
     return rounded if is_harmless else centroids

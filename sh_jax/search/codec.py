@@ -1,14 +1,14 @@
 """The parts of an index that never change, and the meaning of the factors stored beside a code.
 
-A point is c + r, the centre of its cell and a residual; without cells c is the origin. With r' for
-the residual as its code gives it, the scores of a query q are estimated as
+A point is c + r, the centroid of its cell and a residual; without cells c is the origin. With r'
+for the residual as its code gives it, the scores of a query q are estimated as
 
     distance:       |q - c - r|² = |q|² + (|c|² - 2<q, c>) + (|r|² + 2<c, r'>) - 2<q, r'>
     inner product:  -<q, c + r>  =          -<q, c>        +    -a<u, r>      - <q - a·u, r'>
                                              bias               offset
 
 So a query's weights are the same in every cell. For the inner product, u is the direction of the
-space's centre and a = <q, u>: queries tend to point that way, and that part is then exact.
+data's centre and a = <q, u>: queries tend to point that way, and that part is then exact.
 """
 
 import dataclasses
@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sh_jax.kernels.index import bfloat16
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.points import Points
 from sh_jax.kernels.index.queries import Queries
-from sh_jax.kernels.index.rows import BFLOAT16, CodedRows
+from sh_jax.kernels.index.rows import CodedRows
 from sh_jax.search.cells import Cells
 from sh_jax.search.coding.coding import Coding
 from sh_jax.search.preprocessor import Preprocessor, Targets, squared_norms
@@ -35,12 +36,18 @@ class Decoded(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Codec(Immutable):
-    """A space, a coding, and perhaps cells with the number that a query visits by default."""
+    """From vectors to codes.
+
+    Attributes:
+        probes: how many cells a typical query needs, as measured at build.
+        copies: in how many cells a row is coded: 2 if rows are spilled.
+    """
 
     preprocessor: Preprocessor
     coding: Coding
     cells: Cells | None = None
     probes: int = 0
+    copies: int = 1
 
     @property
     def dim(self) -> int:
@@ -58,7 +65,7 @@ class Codec(Immutable):
         if self.coding.name != "sign":
             return f"the bits of {self.coding.name} codes are not signs"
         if self.cells is not None:
-            return "each code is relative to the centre of its own cell"
+            return "each code is relative to the centroid of its own cell"
         if self.preprocessor.metric == "ip":
             return "it tells angles, not inner products"
         return None
@@ -81,14 +88,24 @@ class Codec(Immutable):
             self.cells.prepare(self.preprocessor.metric)
         return self
 
-    def encode(self, points: Points, cells: np.ndarray | None) -> CodedRows:
-        """The codes and factors of points in these cells."""
+    def assign(self, points: np.ndarray) -> np.ndarray:
+        """(count, copies) int32: the cells of each point, the nearest first."""
+        if self.cells is None:
+            return np.zeros((len(points), 1), np.int32)
+        return (
+            self.cells.assign_twice(points)
+            if self.copies > 1
+            else self.cells.assign(points)[:, None]
+        )
+
+    def encode(self, points: Points, cells: np.ndarray) -> CodedRows:
+        """The codes and factors of points in these (count,) cells."""
         residuals, norms = points
         if self.cells is not None:
             residuals = residuals - self.cells.centroids[cells]
             norms = squared_norms(residuals)
         inner_product = self.preprocessor.metric == "ip"
-        anchors = None if cells is None or inner_product else self._centre_coordinates[cells]
+        anchors = None if self.cells is None or inner_product else self._centroid_coordinates[cells]
         encoded, half_scales = self.coding.encode(residuals, norms, anchors)
         scales = 2 * half_scales
         if inner_product:
@@ -98,12 +115,11 @@ class Codec(Immutable):
             return CodedRows(encoded.codes, norms, scales, None)
         if not self.corrects:
             return CodedRows(encoded.codes, norms + scales * encoded.anchor_dots, scales, None)
-        narrow_scales = scales.astype(BFLOAT16)
-        rounded = narrow_scales.astype(np.float32)
+        rounded = bfloat16.rounded(scales)
         # The offset takes up the scale's rounding, so that a point stays at 0 from its own code.
         offsets = norms + rounded * encoded.anchor_dots + (rounded - scales) * encoded.alignments
         corrections = rounded * (encoded.leading_anchor_dots - encoded.anchor_dots)
-        return CodedRows(encoded.codes, offsets, narrow_scales, corrections.astype(BFLOAT16))
+        return CodedRows(encoded.codes, offsets, rounded, corrections)
 
     def decode(self, rows: CodedRows, cells: np.ndarray) -> Decoded:
         """Undoes `encode` as far as it can."""
@@ -144,10 +160,11 @@ class Codec(Immutable):
             "centre": self.preprocessor.same_as(other.preprocessor),
             "hasher or basis": self.coding.same_as(other.coding),
             "cells": np.array_equal(own_centres, other_centres),  # type: ignore[arg-type]
+            "spill": self.copies == other.copies,
         }
         return next((part for part, agrees in agreements.items() if not agrees), None)
 
     @lazy
-    def _centre_coordinates(self) -> np.ndarray:
+    def _centroid_coordinates(self) -> np.ndarray:
         assert self.cells is not None
         return self.coding.project(self.cells.centroids)

@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import uuid
 from collections.abc import Iterable
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -56,11 +56,31 @@ def ids_from(first: int, count: int) -> np.ndarray:
     return np.arange(first, first + count, dtype=np.int64)
 
 
+class IdColumn(Protocol):
+    """An array of ids, or a saved file's form of one, which works out only those asked for."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray: ...
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ids(Immutable):
     """The distinct ids of one or more rows, and the way back to the rows."""
 
-    values: np.ndarray
+    values: IdColumn
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @lazy
+    def array(self) -> np.ndarray:
+        """All of them."""
+        values = self.values
+        return values if isinstance(values, np.ndarray) else values[np.arange(len(values))]
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
         """The row of each id, or -1. They are of the same kind as these."""
@@ -68,15 +88,15 @@ class Ids(Immutable):
             table = self._text_rows
             return np.fromiter((table.get(text, -1) for text in ids.tolist()), np.int64, len(ids))
         order = self._order
-        places = np.minimum(self.values.searchsorted(ids, sorter=order), len(self.values) - 1)
+        places = np.minimum(self.array.searchsorted(ids, sorter=order), len(self) - 1)
         rows = places if order is None else order[places]
-        return np.where(self.values[rows] == ids, rows, -1)
+        return np.where(self.array[rows] == ids, rows, -1)
 
     @lazy
     def _order(self) -> np.ndarray | None:
         """What sorts integer ids, or None if they rise already."""
-        return None if (self.values[1:] > self.values[:-1]).all() else np.argsort(self.values)
+        return None if (self.array[1:] > self.array[:-1]).all() else np.argsort(self.array)
 
     @lazy
     def _text_rows(self) -> dict[str, int]:
-        return {text: row for row, text in enumerate(self.values.tolist())}
+        return {text: row for row, text in enumerate(self.array.tolist())}

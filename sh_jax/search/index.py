@@ -6,26 +6,36 @@ import math
 import os
 import threading
 import weakref
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jax.sharding import Mesh
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError, InputTypeError
-from sh_jax.hashing import DEFAULT_MATRIX, Hasher
-from sh_jax.matrices import Matrix
+from sh_jax.kernels.host_hasher import DEFAULT_MATRIX
+from sh_jax.kernels.index.rows import RowSet
 from sh_jax.search import changes, duplicates, ranges
+from sh_jax.search.coding.bases import Rotation
+from sh_jax.search.drift import Watch
+from sh_jax.search.filtering import SegmentFields
 from sh_jax.search.ids import as_ids, check_distinct
-from sh_jax.search.nearest import Neighbors
+from sh_jax.search.kept import as_kept_dtype, default_kept_dtype
+from sh_jax.search.neighbors import Neighbors
 from sh_jax.search.preprocessor import Progress, blocks, squared_norms
 from sh_jax.search.query import Search
 from sh_jax.search.snapshot import Snapshot
-from sh_jax.search.training import Recipe, fit_codec
+
+if TYPE_CHECKING:
+    import jax
+
+    from sh_jax.hashing import Hasher
+    from sh_jax.matrices import Matrix
 
 IdsLike = object  # One id or any collection of them: integers, texts or UUIDs.
+FieldsLike = object  # A dict of columns, a DataFrame, an Arrow table, or a dict for each row.
+Where = Mapping[str, Any]
 
 _FACTOR_BYTES = 8
 
@@ -58,17 +68,20 @@ class Index:
     @classmethod
     def build(
         cls,
-        key: jax.Array,
+        key: "jax.Array",
         vectors: ArrayLike,
         bits: int | None = None,
         *,
         ids: IdsLike = None,
+        fields: FieldsLike = None,
         metric: str = "cosine",
         coding: str = "sign",
         cells: int | str = 0,
+        spill: bool = False,
         center: bool = True,
         keep_vectors: bool = False,
-        matrix: str | Matrix | ArrayLike = DEFAULT_MATRIX,
+        kept_dtype: DTypeLike | None = None,
+        matrix: "str | Matrix | ArrayLike" = DEFAULT_MATRIX,
         pipeline: str = "short",
         progress: Progress | None = None,
         **options: object,
@@ -80,26 +93,37 @@ class Index:
             vectors: (count, dim) real numbers. They are read a block at a time.
             bits: the size of a code; by default `dim`.
             ids: `count` distinct integers or texts; by default the row numbers.
+            fields: values to filter by, as a dict of columns, a DataFrame or an Arrow table.
             metric: "cosine", "l2", or "ip" for the inner product.
             coding: "sign" gives codes for Hamming distance. "trellis" finds more neighbours in the
                 same bits, and "learned" more again, with a basis that is fitted to these vectors.
             cells: into how many groups of nearby vectors to sort them, so that a query scans only
                 a few; or "auto". With 0 a query scans everything.
+            spill: whether to code each vector in a second cell too. A query then finds as much in
+                fewer cells, and the codes take twice the memory.
             center: whether to code around the mean of these vectors, which then stays fixed.
             keep_vectors: whether to keep the vectors for rescoring. A memory-mapped array is
                 referred to, so its file must not change; anything else is copied.
+            kept_dtype: the type of the kept vectors, for good; by default that of `vectors`. A
+                float type rounds, and a value that the type cannot hold is refused.
             matrix: as for `make_hasher`. The learned coding takes none.
             pipeline: as for `make_hasher`.
             progress: called with a number of rows as work goes on, to twice `count` in all.
             **options: the family's options.
         """
+        from sh_jax.search.training import Recipe, fit_codec  # Drawing from a key needs JAX.
+
         x = np.asarray(checks.as_vectors("vectors", vectors))
         if x.ndim != 2:
             raise InputError(f"vectors must have shape (count, dim), got {x.shape}.")
-        given_ids = None if ids is None else _ids_for(x, ids)
-        recipe = Recipe(key, bits, metric, center, coding, cells, matrix, pipeline, options)
-        codec = fit_codec(recipe, x, progress)
-        return cls(changes.first_snapshot(codec, x, given_ids, center, keep_vectors, progress))
+        if kept_dtype is not None and not keep_vectors:
+            raise InputError("kept_dtype is the type of the kept vectors; add keep_vectors=True.")
+        dtype = default_kept_dtype(x.dtype) if kept_dtype is None else as_kept_dtype(kept_dtype)
+        rows = _rows(x, ids, fields, may_refer=True)
+        recipe = Recipe(key, bits, metric, center, coding, cells, spill, matrix, pipeline, options)
+        codec, _ = fit_codec(recipe, x, progress)
+        kept = dtype if keep_vectors else None
+        return cls(changes.first_snapshot(codec, rows, center, kept, progress))
 
     @property
     def dim(self) -> int:
@@ -127,14 +151,20 @@ class Index:
         return len(self._snapshot.codec.cells or ())
 
     @property
+    def spill(self) -> bool:
+        """Whether each vector is coded in two cells."""
+        return self._snapshot.codec.copies > 1
+
+    @property
     def probes(self) -> int:
         """How many cells a query visits by default, as measured at build; 0 without cells."""
         return self._snapshot.codec.probes
 
     @property
-    def hasher(self) -> Hasher | None:
+    def hasher(self) -> "Hasher | None":
         """What projects the centred vectors; None for the learned coding."""
-        return self._snapshot.codec.coding.hasher
+        basis = self._snapshot.codec.coding.basis
+        return basis.hasher if isinstance(basis, Rotation) else None
 
     @property
     def kept_dtype(self) -> np.dtype | None:
@@ -142,9 +172,15 @@ class Index:
         return self._snapshot.kept_dtype
 
     @property
+    def field_types(self) -> dict[str, str]:
+        """The name and the type of every field that a row has been given."""
+        return dict(self._snapshot.field_types)
+
+    @property
     def bytes_per_vector(self) -> int:
-        """The size of a code and its factors. Ids and kept vectors come on top."""
-        return self._snapshot.codec.coding.code_format.code_bytes + _FACTOR_BYTES
+        """The size of a vector's codes and factors. Ids, fields and kept vectors come on top."""
+        codec = self._snapshot.codec
+        return codec.copies * (codec.coding.code_format.code_bytes + _FACTOR_BYTES)
 
     @property
     def ids(self) -> np.ndarray:
@@ -154,7 +190,7 @@ class Index:
 
     @property
     def codes(self) -> np.ndarray:
-        """(count, ceil(bits / 8)) uint8, in the order of `ids`."""
+        """(count, ceil(bits / 8)) uint8, in the order of `ids`; those of the nearest cell."""
         snapshot = self._snapshot
         return snapshot.row_set.take(snapshot.slots_of(snapshot.live_rows())).codes
 
@@ -165,7 +201,7 @@ class Index:
         codes = np.empty((math.prod(x.shape[:-1]), codec.coding.code_format.code_bytes), np.uint8)
         for first, block in blocks(x.reshape(-1, codec.dim)):
             points = codec.preprocessor.preprocess("vectors", block, first)
-            cells = None if codec.cells is None else codec.cells.assign(points.values)
+            cells = codec.assign(points.values)[:, 0]
             codes[first : first + len(block)] = codec.encode(points, cells).codes
         return codes.reshape(*x.shape[:-1], codes.shape[1])
 
@@ -182,31 +218,44 @@ class Index:
         starts = range(0, max(len(rows), 1), step)
         return np.concatenate([_guess(snapshot, rows[start : start + step]) for start in starts])
 
-    def add(self, vectors: ArrayLike, ids: IdsLike = None) -> np.ndarray:
+    def fields(self, ids: IdsLike) -> list[dict[str, Any]]:
+        """For each id, the values of all fields of the index; None for one that its row lacks."""
+        snapshot = self._snapshot
+        return snapshot.fields_of(snapshot.required_rows_of(as_ids("ids", ids)))
+
+    def add(
+        self, vectors: ArrayLike, ids: IdsLike = None, *, fields: FieldsLike = None
+    ) -> np.ndarray:
         """Adds (count, dim) vectors, or one, and returns their (count,) ids.
 
-        Without `ids`, they are numbered on from the largest id that was ever in the index.
+        Without `ids`, they are numbered on from the largest id that was ever in the index. `fields`
+        may bring new fields, and lack old ones.
         """
-        return self._add(vectors, ids, may_refer=False)
+        return self._add(_rows(self._table("vectors", vectors), ids, fields))
 
-    def upsert(self, vectors: ArrayLike, ids: IdsLike) -> np.ndarray:
-        """As `add`, but a vector whose id is in the index replaces the old one, in one step."""
-        x = self._table("vectors", vectors)
-        given_ids = _ids_for(x, ids)
-        addition = changes.code_addition(self._snapshot, x)
-        with self._lock:
-            rows = self._snapshot.rows_of(given_ids)
-            self._snapshot = changes.add(
-                self._snapshot.without_rows(rows[rows >= 0]), addition, given_ids
-            )
-        return given_ids.copy()
+    def upsert(self, vectors: ArrayLike, ids: IdsLike, *, fields: FieldsLike = None) -> np.ndarray:
+        """As `add`, but a row whose id is in the index is replaced whole, in one step."""
+        return self._add(_rows(self._table("vectors", vectors), as_ids("ids", ids), fields), True)
 
-    def remove(self, ids: IdsLike) -> None:
-        """Removes one id or many. All must be in the index."""
-        given_ids = as_ids("ids", ids)
-        check_distinct(given_ids)
+    def remove(self, ids: IdsLike = None, *, where: Where | None = None) -> np.ndarray:
+        """Removes ids, which must all be in the index, or the rows that pass a filter.
+
+        Returns:
+            The ids that were removed.
+        """
+        if (ids is None) == (where is None):
+            raise InputError("Give either ids or where.")
+        if isinstance(where, Mapping) and not where:
+            raise InputError("An empty where would remove every row; for that, use empty().")
+        given_ids = None if ids is None else as_ids("ids", ids)
+        if given_ids is not None:
+            check_distinct(given_ids)
         with self._lock:
-            self._snapshot = self._snapshot.without_rows(self._snapshot.required_rows_of(given_ids))
+            old = self._snapshot
+            rows = old.rows_where(where) if given_ids is None else old.required_rows_of(given_ids)
+            removed = old.ids_of(rows)
+            self._snapshot = old.without_rows(rows)
+        return removed
 
     def empty(self) -> "Index":
         """A new index with the same hasher, centre, basis and cells, and no rows."""
@@ -234,6 +283,7 @@ class Index:
         scoring: str = "asymmetric",
         rescore: int | None = None,
         allow: IdsLike = None,
+        where: Where | None = None,
         probes: int | None = None,
     ) -> Neighbors:
         """The nearest vectors to each query.
@@ -245,6 +295,8 @@ class Index:
                 sign code, which is faster and less accurate.
             rescore: the length of a shortlist to rank by true distance. Needs `keep_vectors`.
             allow: the only ids that may be found. Those not in the index are passed over.
+            where: a filter on the fields, such as `{"year": {"$gte": 2020}}`. Only the rows that
+                pass it are searched.
             probes: how many cells to visit; by default `self.probes`, and more for a narrow
                 `allow`. A query always visits enough to find `top`.
 
@@ -255,7 +307,7 @@ class Index:
         dim = snapshot.codec.dim
         x = np.asarray(checks.as_vectors("queries", queries, dim))
         shortlist = 0 if rescore is None else checks.as_int("rescore", rescore, 0)
-        search = _search(snapshot, scoring, shortlist > 0, allow, probes)
+        search = _search(snapshot, scoring, shortlist > 0, _row_set(snapshot, allow, where), probes)
         hits = search.nearest(x.reshape(-1, dim), checks.as_int("top", top), shortlist)
         shape = (*x.shape[:-1], hits.rows.shape[1])
         return Neighbors(hits.distances.reshape(shape), snapshot.ids_of(hits.rows).reshape(shape))
@@ -269,6 +321,7 @@ class Index:
         scoring: str | None = None,
         rescore: bool = False,
         allow: IdsLike = None,
+        where: Where | None = None,
         probes: int | None = None,
     ) -> list[Neighbors]:
         """For each of (count, dim) queries, all vectors within an angle or a distance.
@@ -283,7 +336,7 @@ class Index:
         radius = self._radius(angle, distance)
         if scoring is None:
             scoring = "asymmetric" if snapshot.codec.why_not_hamming else "hamming"
-        search = _search(snapshot, scoring, rescore, allow, probes)
+        search = _search(snapshot, scoring, rescore, _row_set(snapshot, allow, where), probes)
         return [
             Neighbors(hits.distances, snapshot.ids_of(hits.rows))
             for hits in ranges.hits_by_query(search, x, radius)
@@ -322,12 +375,14 @@ class Index:
         groups = duplicates.near_groups(search, self._radius(angle, distance))
         return [search.snapshot.ids_of(rows) for rows in groups]
 
-    def shard(self, mesh: Mesh | None) -> "Index":
+    def shard(self, mesh: "jax.sharding.Mesh | None") -> "Index":
         """Spreads the scan over all devices of a mesh, or with None stops that. Returns the index.
 
         The results stay the same. If the mesh spans processes, each must hold the same index
         (`load(path, mmap=True)` is cheap) and make the same calls.
         """
+        from jax.sharding import Mesh
+
         if mesh is not None and not isinstance(mesh, Mesh):
             raise InputTypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
         with self._lock:
@@ -351,20 +406,26 @@ class Index:
     def __repr__(self) -> str:
         coding = "" if self.coding == "sign" else f", coding={self.coding!r}"
         cells = f", cells={self.cells}" if self.cells else ""
+        cells += ", spill=True" if self.spill else ""
         return (
             f"Index({len(self):,} vectors, dim={self.dim}, bits={self.bits}, "
             f"metric={self.metric!r}{coding}{cells}, keep_vectors={self.kept_dtype is not None})"
         )
 
-    def _add(self, vectors: ArrayLike, ids: IdsLike, may_refer: bool) -> np.ndarray:
-        x = self._table("vectors", vectors)
-        given_ids = None if ids is None else _ids_for(x, ids)
-        changes.new_ids(self._snapshot, len(x), given_ids)  # To refuse them before the long part.
-        addition = changes.code_addition(self._snapshot, x, may_refer)
+    def _add(
+        self, rows: changes.Rows, replaces: bool = False, progress: Progress | None = None
+    ) -> np.ndarray:
+        if not replaces:
+            changes.new_ids(self._snapshot, rows)  # To refuse them before the long part.
+        addition = changes.code_addition(self._snapshot, rows, progress)
         with self._lock:
-            new_ids = changes.new_ids(self._snapshot, len(x), given_ids)
-            self._snapshot = changes.add(self._snapshot, addition, new_ids)
-        return new_ids.copy()
+            snapshot = self._snapshot
+            if replaces and rows.ids is not None:
+                old_rows = snapshot.rows_of(rows.ids)
+                snapshot = snapshot.without_rows(old_rows[old_rows >= 0])
+            ids = changes.new_ids(snapshot, rows)
+            self._snapshot = changes.add(snapshot, addition, ids)
+        return ids.copy()
 
     def _table(self, name: str, value: ArrayLike) -> np.ndarray:
         """(count, dim) vectors, from as many or from one."""
@@ -396,9 +457,23 @@ def snapshot_of(index: Index) -> Snapshot:
     return index._snapshot
 
 
-def add_by_reference(index: Index, vectors: np.ndarray, ids: IdsLike) -> np.ndarray:
-    """`index.add`, but a memory-mapped array is kept as `build` keeps it, with no copy."""
-    return index._add(vectors, ids, may_refer=True)
+def add_by_reference(
+    index: Index,
+    vectors: np.ndarray,
+    ids: IdsLike,
+    *,
+    fields: FieldsLike = None,
+    upsert: bool = False,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """`index.add` or `upsert`, but a memory-mapped array is kept as `build` keeps it."""
+    rows = _rows(index._table("vectors", vectors), ids, fields, may_refer=True)
+    return index._add(rows, upsert, progress)
+
+
+def without_drift_warning(index: Index) -> Index:
+    """A copy that never warns of added rows, for a caller that fits it to a fair sample itself."""
+    return _restore(dataclasses.replace(index._snapshot, watch=Watch()), dict(index.metadata))
 
 
 def _restore(snapshot: Snapshot, metadata: dict[str, Any]) -> Index:
@@ -408,20 +483,35 @@ def _restore(snapshot: Snapshot, metadata: dict[str, Any]) -> Index:
     return index
 
 
-def _ids_for(vectors: np.ndarray, ids: IdsLike) -> np.ndarray:
-    given_ids = as_ids("ids", ids)
-    if len(given_ids) != len(vectors):
-        raise InputError(f"There are {len(given_ids):,} ids for {len(vectors):,} vectors.")
-    check_distinct(given_ids)
-    return given_ids
+def _rows(
+    vectors: np.ndarray, ids: IdsLike, fields: FieldsLike, may_refer: bool = False
+) -> changes.Rows:
+    given_ids = None if ids is None else as_ids("ids", ids)
+    if given_ids is not None:
+        if len(given_ids) != len(vectors):
+            raise InputError(f"There are {len(given_ids):,} ids for {len(vectors):,} vectors.")
+        check_distinct(given_ids)
+    return changes.Rows(vectors, given_ids, SegmentFields.of(fields, len(vectors)), may_refer)
+
+
+def _row_set(snapshot: Snapshot, allow: IdsLike, where: Where | None) -> RowSet | None:
+    """The rows that a search may find, or None for all."""
+    passing = None if where is None else snapshot.row_set_where(where)
+    if allow is None:
+        return passing
+    allowed = snapshot.row_set_of(snapshot.rows_of(as_ids("allow", allow)))
+    if passing is None:
+        return allowed
+    return dataclasses.replace(
+        allowed, masks=list(map(np.logical_and, allowed.masks, passing.masks))
+    )
 
 
 def _search(
-    snapshot: Snapshot, scoring: str, rescores: bool, allow: IdsLike, probes: int | None
+    snapshot: Snapshot, scoring: str, rescores: bool, row_set: RowSet | None, probes: int | None
 ) -> Search:
-    allowed_rows = None if allow is None else snapshot.rows_of(as_ids("allow", allow))
     probes = None if probes is None else checks.as_int("probes", probes)
-    return Search.of(snapshot, scoring, rescores, probes, allowed_rows)
+    return Search.of(snapshot, scoring, rescores, probes, row_set)
 
 
 def _guess(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:

@@ -9,14 +9,13 @@ or for the inner product -<direction of the query, point>.
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from sh_jax import checks
-from sh_jax.errors import InputError
+from sh_jax.errors import InputError, warn
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.points import Centring, Points
 
@@ -233,10 +232,9 @@ def _warn_of_outliers(vectors: np.ndarray, mean: np.ndarray, unit: float) -> Non
     sample = vectors[::stride][:_OUTLIER_SAMPLE].astype(np.float64) / unit
     middle = np.median(sample, axis=0)
     if squared_norms(mean / unit - middle) > 4 * np.median(squared_norms(sample - middle)) > 0:
-        warnings.warn(
+        warn(
             "A few very large vectors pull the mean far from the others, which will be ranked "
-            "poorly. Remove them, or build without centring.",
-            stacklevel=5,
+            "poorly. Remove them, or build without centring."
         )
 
 

@@ -61,7 +61,7 @@ class Search:
         scoring: str,
         rescores: bool,
         probes: int | None,
-        allowed_rows: np.ndarray | None = None,
+        row_set: RowSet | None = None,
     ) -> "Search":
         """A search among all live rows, or among some of them."""
         codec = snapshot.codec
@@ -71,11 +71,8 @@ class Search:
             raise InputError(f"Hamming scoring has no meaning here: {codec.why_not_hamming}.")
         if rescores and snapshot.kept_dtype is None:
             raise InputError("Rescoring needs the vectors; build the index with keep_vectors.")
-        row_set = snapshot.row_set
-        candidates = snapshot.size
-        if allowed_rows is not None:
-            row_set = snapshot.row_set_of(allowed_rows)
-            candidates = row_set.count_allowed()
+        candidates = snapshot.size if row_set is None else row_set.count_allowed()
+        row_set = snapshot.row_set if row_set is None else row_set
         if probes is None:
             probes = _default_probes(snapshot, candidates)
         probes = min(probes, codec.cell_count)

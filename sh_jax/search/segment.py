@@ -1,74 +1,106 @@
 """A segment: rows that were added together, or joined later. It never changes.
 
 A segment's rows are numbered in the order in which they were added. Its codes are stored by slot,
-which is the same order without cells, and otherwise by cell and then by row.
+which is the same order without cells, and otherwise by cell and then by row. A spilled row has a
+slot in each of two cells, and a cell's own rows come before those that were spilled into it.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sh_jax import limits
+from sh_jax.errors import InputError
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.lone import Originals
 from sh_jax.kernels.index.rows import TiledRows
 from sh_jax.search.codec import Codec
 from sh_jax.search.drift import Moments
+from sh_jax.search.filtering import SegmentFields, join_fields, or_missing
 from sh_jax.search.ids import Ids
 from sh_jax.search.kept import KeptVectors, join_kept
 from sh_jax.search.preprocessor import Progress, blocks
 
+if TYPE_CHECKING:
+    from sh_jax.fields import Filter
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Order(Immutable):
-    """Which row lies in which slot."""
+    """Which row lies in which slot.
 
-    rows: np.ndarray | None  # (count,) int32: the row in each slot, or None if they are the same.
+    Attributes:
+        rows: (slots,) int32, the row in each slot; or None if they are the same.
+        runs: if rows are spilled, (cells, 2): how many of each cell's slots hold its own rows, and
+            how many hold spilled ones.
+    """
+
+    rows: np.ndarray | None = None
+    runs: np.ndarray | None = None
 
     def rows_of(self, slots: np.ndarray) -> np.ndarray:
         """The rows in these slots."""
         return slots if self.rows is None else self.rows[slots]
 
+    def by_slot(self, values: np.ndarray) -> np.ndarray:
+        """A value for each row -> one for each slot."""
+        return values if self.rows is None else values[self.rows]
+
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
-        """The slots of these rows."""
-        return rows if self.rows is None else self._slots[rows]
+        """(..., copies): the slots of these rows, that in their nearest cell first."""
+        return rows[..., None] if self.rows is None else self._slots[rows]
+
+    def invert(self) -> np.ndarray:
+        """(count, copies): the slots of all rows. Those of a file are checked on the way."""
+        assert self.rows is not None
+        copies = 1 if self.runs is None else 2
+        copy = 0 if self.runs is None else np.tile([0, 1], len(self.runs)).repeat(self.runs.ravel())
+        slots = np.full((len(self.rows) // copies, copies), -1, np.int32)
+        if 0 <= self.rows.min(initial=0) <= self.rows.max(initial=0) < len(slots):
+            slots[self.rows, copy] = np.arange(len(self.rows), dtype=np.int32)
+        if slots.min(initial=0) < 0:
+            raise InputError("the order of the index's rows is not a permutation.")
+        return slots
 
     @lazy
     def _slots(self) -> np.ndarray:
-        assert self.rows is not None
-        slots = np.empty_like(self.rows)
-        slots[self.rows] = np.arange(len(slots), dtype=slots.dtype)
-        return slots
+        return self.invert()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Segment:
-    """Codes, ids, perhaps the original vectors, and a mask of the rows that were not removed."""
+    """Codes, ids, perhaps the original vectors and fields, and which rows were not removed."""
 
     coded: TiledRows
     order: Order
     ids: Ids
-    kept: KeptVectors | None
-    alive: np.ndarray | None = None  # (count,) bool, by slot; None if all are.
+    kept: KeptVectors | None = None
+    fields: SegmentFields | None = None
+    alive: np.ndarray | None = None  # (slots,) bool; None if all are.
     removed: int = 0
 
     def __len__(self) -> int:
         """The rows that were not removed."""
-        return len(self.coded) - self.removed
+        return len(self.ids) - self.removed
 
     def live_rows(self) -> np.ndarray:
         """The rows that were not removed, rising."""
-        rows = np.arange(len(self.coded))
-        return rows if self.alive is None else rows[self.alive[self.order.slots_of(rows)]]
+        rows = np.arange(len(self.ids))
+        return rows if self.alive is None else rows[self.alive[self.order.slots_of(rows)[:, 0]]]
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
         """Each id's row, or -1."""
         rows = self.ids.rows_of(ids)
         if self.alive is None:
             return rows
-        return np.where(self.alive[self.order.slots_of(rows)], rows, -1)
+        return np.where(self.alive[self.order.slots_of(rows)[:, 0]], rows, -1)
+
+    def slots_where(self, filter_: "Filter") -> np.ndarray:
+        """(slots,) bool: those of the live rows that pass a filter."""
+        passes = or_missing(self.fields, len(self.ids)).matches(filter_, self.order)
+        return passes if self.alive is None else passes & self.alive
 
     def originals(self) -> Originals:
         """The way from slots to rows and kept vectors, for the native kernels."""
@@ -76,7 +108,7 @@ class Segment:
             return Originals(self.order.rows)
         return Originals(self.order.rows, self.kept.source, self.kept.source_rows)
 
-    def without(self, rows: np.ndarray) -> "Segment":
+    def without_rows(self, rows: np.ndarray) -> "Segment":
         """With these live rows removed. Only the mask is copied."""
         alive = np.ones(len(self.coded), bool) if self.alive is None else self.alive.copy()
         alive[self.order.slots_of(rows)] = False
@@ -93,58 +125,61 @@ class Batch(NamedTuple):
 
 def code_vectors(codec: Codec, vectors: np.ndarray, progress: Progress | None = None) -> Batch:
     """Codes (count, dim) vectors a block at a time, straight into their slots."""
-    cells = None
+    cells = np.zeros((len(vectors), codec.copies), np.int32)
     if codec.cells is not None:
-        cells = np.empty(len(vectors), np.int32)
         for first, block in blocks(vectors):
             points = codec.preprocessor.preprocess("vectors", block, first)
-            cells[first : first + len(block)] = codec.cells.assign(points.values)
-    coded, order = _allocate(codec, len(vectors), cells)
+            cells[first : first + len(block)] = codec.assign(points.values)
+    coded, order, slots = _allocate(codec, cells)
     moments = Moments.of_nothing(codec.dim)
     for first, block in blocks(vectors, progress):
-        rows = np.arange(first, first + len(block))
+        rows = slice(first, first + len(block))
         points = codec.preprocessor.preprocess("vectors", block, first)
-        coded.put(
-            order.slots_of(rows), codec.encode(points, None if cells is None else cells[rows])
-        )
-        if cells is None:
+        for copy in range(codec.copies):
+            coded.put(slots[rows, copy], codec.encode(points, cells[rows, copy]))
+        if codec.cells is None:
             moments = moments.plus(Moments.of(points))
-    return Batch(coded, Order(order.rows), moments)
+    return Batch(coded, order, moments)
 
 
-def join_segments(codec: Codec, segments: Sequence[Segment], with_vectors: bool) -> Segment:
-    """The live rows of one or more segments, in their order, as one."""
+def join_segments(
+    codec: Codec, segments: Sequence[Segment], kept_dtype: np.dtype | None
+) -> Segment:
+    """The live rows of one or more segments, as one. Without a `kept_dtype` it keeps no vectors."""
     live_rows = [segment.live_rows() for segment in segments]
     pairs = list(zip(segments, live_rows, strict=True))
-    old_slots = [segment.order.slots_of(rows) for segment, rows in pairs]
-    cells = None
-    if codec.cells is not None:
-        cells = np.concatenate(
-            [old.coded.cells_of(slots) for old, slots in zip(segments, old_slots, strict=True)]
-        )
-    coded, order = _allocate(codec, sum(map(len, segments)), cells)
+    sources = [(segment.coded, segment.order.slots_of(rows)) for segment, rows in pairs]
+    cells = np.concatenate([old.cells_of(old_slots) for old, old_slots in sources])
+    coded, order, slots = _allocate(codec, cells)
 
     step = limits.chunk_rows(codec.coding.code_format.code_bytes + 32)
     first = 0
-    for segment, slots in zip(segments, old_slots, strict=True):
-        for start in range(0, len(slots), step):
-            block = slots[start : start + step]
-            new_rows = np.arange(first, first + len(block))
-            coded.put(order.slots_of(new_rows), segment.coded.take(block))
+    for old, old_slots in sources:
+        for start in range(0, old_slots.size, step):
+            block = old_slots.ravel()[start : start + step]
+            coded.put(slots.ravel()[first : first + len(block)], old.take(block))
             first += len(block)
 
-    ids = np.concatenate([segment.ids.values[rows] for segment, rows in pairs])
-    kept = [segment.kept for segment in segments if segment.kept is not None and with_vectors]
-    return Segment(coded, Order(order.rows), Ids(ids), join_kept(kept, live_rows) if kept else None)
+    ids = Ids(np.concatenate([segment.ids.values[rows] for segment, rows in pairs]))
+    kept = None
+    if kept_dtype is not None:
+        kept = join_kept([part.kept for part in segments if part.kept], live_rows, kept_dtype)
+    fields = join_fields([segment.fields for segment in segments], live_rows)
+    return Segment(coded, order, ids, kept, fields)
 
 
-def _allocate(codec: Codec, count: int, cells: np.ndarray | None) -> tuple[TiledRows, Order]:
-    """Room for rows in these cells."""
-    if cells is None:
-        order = Order(None)
-        cell_starts = np.array([0, count], np.int64)
-    else:
-        order = Order(np.argsort(cells, kind="stable").astype(np.int32))
-        cell_starts = np.zeros(codec.cell_count + 1, np.int64)
-        np.cumsum(np.bincount(cells, minlength=codec.cell_count), out=cell_starts[1:])
-    return TiledRows.allocate(codec.coding.code_format, cell_starts, codec.corrects), order
+def _allocate(codec: Codec, cells: np.ndarray) -> tuple[TiledRows, Order, np.ndarray]:
+    """Room for rows in these (count, copies) cells, their order, and their slots in that shape."""
+    count, copies = cells.shape
+    order = Order()
+    slots = np.arange(cells.size, dtype=np.int32)
+    cell_starts = np.array([0, count], np.int64)
+    if codec.cells is not None:
+        run_of_copy = (cells * copies + np.arange(copies, dtype=np.int32)).ravel()
+        by_run = np.argsort(run_of_copy, kind="stable")
+        slots[by_run] = slots.copy()
+        runs = np.bincount(run_of_copy, minlength=codec.cell_count * copies).reshape(-1, copies)
+        cell_starts = np.append(0, runs.sum(axis=1).cumsum())
+        order = Order((by_run // copies).astype(np.int32), runs if copies > 1 else None)
+    coded = TiledRows.allocate(codec.coding.code_format, cell_starts, codec.corrects)
+    return coded, order, slots.reshape(count, copies)

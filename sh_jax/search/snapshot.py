@@ -5,10 +5,11 @@ numbers hold for one snapshot only.
 """
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jax.sharding import Mesh
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError, InputTypeError
@@ -16,11 +17,16 @@ from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.lone import LoneIndex
 from sh_jax.kernels.index.rows import RowSet
 from sh_jax.search.codec import Codec, Decoded
-from sh_jax.search.drift import Moments
-from sh_jax.search.ids import INTEGER_IDS, ids_from
-from sh_jax.search.kept import kept_type
+from sh_jax.search.drift import Watch
+from sh_jax.search.filtering import cached_by_filter, or_missing
+from sh_jax.search.ids import INTEGER_IDS
 from sh_jax.search.preprocessor import Targets
 from sh_jax.search.segment import Segment, join_segments
+
+if TYPE_CHECKING:
+    from jax.sharding import Mesh
+
+    from sh_jax.fields import Filter
 
 # A segment is joined with the next unless it is this many times as long. So there are few segments,
 # and a row is copied only a few times for each fourfold growth of the index.
@@ -33,10 +39,11 @@ class Snapshot(Immutable):
     """A codec and segments, none of them empty.
 
     Attributes:
-        kept_dtype: a type that holds every kept vector, or None if vectors are not kept.
+        kept_dtype: the type of the kept vectors, or None if vectors are not kept.
         id_dtype: int64, or object for text. With no segments it binds no new ids.
         next_id: the next id that the index gives out itself.
-        moments: the sums by which the centre is watched, or None if it is not.
+        field_types: every field that any row has had.
+        watch: what tells whether added rows still suit the codec.
         mesh: the devices that scans are spread over.
     """
 
@@ -45,8 +52,9 @@ class Snapshot(Immutable):
     kept_dtype: np.dtype | None = None
     id_dtype: np.dtype = INTEGER_IDS
     next_id: int = 0
-    moments: Moments | None = None
-    mesh: Mesh | None = None
+    field_types: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    watch: Watch = dataclasses.field(default_factory=Watch)
+    mesh: "Mesh | None" = None
 
     def __getstate__(self) -> dict[str, object]:
         return {**super().__getstate__(), "mesh": None}  # Devices belong to one process.
@@ -59,7 +67,7 @@ class Snapshot(Immutable):
     @lazy
     def row_set(self) -> RowSet:
         """What a scan of all live rows runs over."""
-        return self._row_set([segment.alive for segment in self.segments])
+        return _row_set(self.codec, self.segments, [segment.alive for segment in self.segments])
 
     @lazy
     def lone_index(self) -> LoneIndex:
@@ -81,13 +89,42 @@ class Snapshot(Immutable):
     def row_set_of(self, rows: np.ndarray) -> RowSet:
         """What a scan of only these live rows runs over."""
         masks = [np.zeros(len(segment.coded), bool) for segment in self.segments]
-        for number, _, local in self.row_set.shares(rows):
+        for number, _, local in self.row_set.row_shares(rows):
             masks[number][self.segments[number].order.slots_of(local)] = True
-        return self._row_set(masks)
+        return _row_set(self.codec, self.segments, masks)
+
+    def row_set_where(self, where: object) -> RowSet:
+        """What a scan of the live rows that pass a filter runs over. A repeat costs little."""
+        from sh_jax.fields import parse_filter
+
+        return self._filtered(parse_filter(where, self.field_types))
+
+    def rows_where(self, where: object) -> np.ndarray:
+        """The live rows that pass a filter, rising."""
+        masks = self.row_set_where(where).masks
+        passes = [
+            mask[segment.order.slots_of(np.arange(len(segment.ids)))[:, 0]]  # type: ignore[index]
+            for segment, mask in zip(self.segments, masks, strict=True)
+        ]
+        return np.flatnonzero(np.concatenate([np.zeros(0, bool), *passes]))
+
+    def fields_of(self, rows: np.ndarray) -> list[dict[str, object]]:
+        """Every field of each of (count,) rows."""
+        found = np.array([{} for _ in rows], object)
+        for number, where, local in self.row_set.row_shares(rows) if self.field_types else ():
+            segment = self.segments[number]
+            columns = or_missing(segment.fields, len(segment.ids)).columns
+            found[where] = columns.dicts(local, self.field_types)
+        return found.tolist()
+
+    def cell_sizes(self) -> np.ndarray:
+        """(cells,): the slots in each cell, those of removed rows included."""
+        starts = (segment.coded.cell_starts for segment in self.segments)
+        return np.diff(sum(starts, np.zeros(self.codec.cell_count + 1, np.int64)))
 
     def live_rows(self) -> np.ndarray:
         """The rows that were not removed, rising."""
-        starts = self.row_set.starts
+        starts = self.row_set.row_starts
         rows = [
             starts[number] + segment.live_rows() for number, segment in enumerate(self.segments)
         ]
@@ -101,7 +138,7 @@ class Snapshot(Immutable):
         if ids.dtype != self.id_dtype:
             kind = "text" if self.id_dtype.kind == "O" else "integer"
             raise InputTypeError(f"This index has {kind} ids, got {ids[:1].tolist()[0]!r}.")
-        for start, segment in zip(self.row_set.starts, self.segments, strict=False):
+        for start, segment in zip(self.row_set.row_starts, self.segments, strict=False):
             local = segment.rows_of(ids)
             rows = np.where(local < 0, rows, start + local)
         return rows
@@ -119,7 +156,7 @@ class Snapshot(Immutable):
         if len(self.segments) == 1:
             return self.segments[0].ids.values[rows]
         ids = np.empty(rows.shape, self.id_dtype)
-        for number, where, local in self.row_set.shares(rows):
+        for number, where, local in self.row_set.row_shares(rows):
             ids[where] = self.segments[number].ids.values[local]
         return ids
 
@@ -131,16 +168,18 @@ class Snapshot(Immutable):
             return np.where(slots < 0, slots, self.segments[0].order.rows_of(slots))
         rows = slots.copy()
         for number, where, local in self.row_set.shares(slots):
-            rows[where] = self.row_set.starts[number] + self.segments[number].order.rows_of(local)
+            first = self.row_set.row_starts[number]
+            rows[where] = first + self.segments[number].order.rows_of(local)
         return rows
 
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
-        """Undoes `rows_in`."""
+        """Undoes `rows_in`. A spilled row gives the slot in its nearest cell."""
         if self.codec.cells is None:
             return rows
         slots = rows.copy()
-        for number, where, local in self.row_set.shares(rows):
-            slots[where] = self.row_set.starts[number] + self.segments[number].order.slots_of(local)
+        for number, where, local in self.row_set.row_shares(rows):
+            order = self.segments[number].order
+            slots[where] = self.row_set.starts[number] + order.slots_of(local)[:, 0]
         return slots
 
     def decode(self, rows: np.ndarray) -> Decoded:
@@ -151,7 +190,7 @@ class Snapshot(Immutable):
     def vectors_of(self, rows: np.ndarray) -> np.ndarray:
         """(count,) rows -> their (count, dim) kept vectors."""
         vectors = np.empty((len(rows), self.codec.dim), self.kept_dtype)
-        for number, where, local in self.row_set.shares(rows):
+        for number, where, local in self.row_set.row_shares(rows):
             kept = self.segments[number].kept
             assert kept is not None
             vectors[where] = kept.source[kept.locate(local)]
@@ -173,7 +212,7 @@ class Snapshot(Immutable):
                 targets, kept.source, kept.locate(rows.astype(np.int64))
             )
         scores = np.full(rows.shape, np.inf, np.float32)
-        for number, where, local in self.row_set.shares(rows):
+        for number, where, local in self.row_set.row_shares(rows):
             kept = self.segments[number].kept
             assert kept is not None
             source_rows = np.full(rows.shape, -1)
@@ -183,36 +222,18 @@ class Snapshot(Immutable):
             )
         return scores
 
-    def fresh_ids(self, count: int) -> np.ndarray:
-        """Ids for vectors that come without any. None was ever used before."""
-        if count and self.segments and self.id_dtype.kind == "O":
-            raise InputError("This index has text ids, so new vectors need ids too.")
-        return ids_from(self.next_id, count)
-
-    def check_absent(self, ids: np.ndarray, advice: str = "") -> None:
-        """Refuses an id that is in the index."""
-        if ids.dtype == self.id_dtype == np.int64 and ids.min(initial=2**62) >= self.next_id:
-            return
-        present = ids[self.rows_of(ids) >= 0]
-        if present.size:
-            raise InputError(f"The id {present[:1].tolist()[0]!r} is in the index already.{advice}")
-
     def with_segment(self, segment: Segment) -> "Snapshot":
         """With a segment at the end, whose ids are all new."""
         if not len(segment):
             return self
-        rows = sum(len(old.coded) for old in self.segments) + len(segment.coded)
-        checks.as_int("The number of vectors", rows, high=limits.CODES)
+        rows = sum(len(each.ids) for each in (*self.segments, segment))
+        checks.as_int("The number of vectors", rows, high=limits.CODES // self.codec.copies)
         next_id = self.next_id
         if segment.ids.values.dtype != object:
-            next_id = max(next_id, int(segment.ids.values.max()) + 1)
-        kept_dtype = self.kept_dtype
-        if kept_dtype is not None and segment.kept is not None:
-            kept_dtype = np.promote_types(kept_dtype, kept_type(segment.kept.source.dtype))
+            next_id = max(next_id, int(segment.ids.array.max()) + 1)
         return dataclasses.replace(
             self,
             segments=self._compact([*self.segments, segment]),
-            kept_dtype=kept_dtype,
             id_dtype=segment.ids.values.dtype,
             next_id=next_id,
         )
@@ -220,8 +241,8 @@ class Snapshot(Immutable):
     def without_rows(self, rows: np.ndarray) -> "Snapshot":
         """Without these distinct live rows."""
         segments = list(self.segments)
-        for number, _, local in self.row_set.shares(rows):
-            segments[number] = segments[number].without(local)
+        for number, _, local in self.row_set.row_shares(rows):
+            segments[number] = segments[number].without_rows(local)
         return dataclasses.replace(self, segments=self._compact(segments))
 
     def _compact(self, segments: Sequence[Segment]) -> tuple[Segment, ...]:
@@ -236,13 +257,26 @@ class Snapshot(Immutable):
 
     def _as_one(self, group: list[Segment]) -> Segment:
         first = group[0]
-        if len(group) == 1 and first.removed <= _MOST_REMOVED * len(first.coded):
+        if len(group) == 1 and first.removed <= _MOST_REMOVED * len(first.ids):
             return first
-        return join_segments(self.codec, group, with_vectors=True)
+        return join_segments(self.codec, group, self.kept_dtype)
 
-    def _row_set(self, masks: list[np.ndarray | None] | list[np.ndarray]) -> RowSet:
-        parts = [segment.coded for segment in self.segments]
-        return RowSet(self.codec.coding.code_format, self.codec.cell_count, parts, masks)
+    @lazy
+    def _filtered(self) -> "Callable[[Filter], RowSet]":
+        # Not a method: the cycle would keep a replaced snapshot in memory until a collection.
+        select = functools.partial(_row_set_where, self.codec, self.segments)
+        return cached_by_filter(select, int(self.row_set.starts[-1]))
+
+
+def _row_set(
+    codec: Codec, segments: Sequence[Segment], masks: Sequence[np.ndarray | None]
+) -> RowSet:
+    parts = [segment.coded for segment in segments]
+    return RowSet(codec.coding.code_format, codec.cell_count, parts, masks, codec.copies)
+
+
+def _row_set_where(codec: Codec, segments: Sequence[Segment], filter_: "Filter") -> RowSet:
+    return _row_set(codec, segments, [segment.slots_where(filter_) for segment in segments])
 
 
 def _belong_together(earlier: list[Segment], later: list[Segment]) -> bool:

@@ -1,45 +1,65 @@
 """Saving and loading hashers and indexes. docs/formats.md specifies the file."""
 
+from typing import TYPE_CHECKING
+
 from sh_jax import files
 from sh_jax.errors import InputError, InputTypeError
-from sh_jax.hashing import Hasher
 from sh_jax.search.index import Index
 from sh_jax.storage import container
-from sh_jax.storage.hashers import FamilyError, describe_hasher, needs_version_2, restore_hasher
-from sh_jax.storage.indexes import describe_index, restore_index
+from sh_jax.storage.hashers import FamilyError, describe_hasher, hasher_version, restore_hasher
+from sh_jax.storage.indexes import describe_index, index_version, restore_index
+
+if TYPE_CHECKING:
+    from sh_jax.hashing import Hasher
 
 
-def save(path: files.PathLike, item: Hasher | Index) -> None:
+def save(
+    path: files.PathLike, item: "Hasher | Index", *, progress: container.Progress | None = None
+) -> None:
     """Writes a hasher or an index to one file. An old file stays whole until the new one is.
 
     The file holds the drawn values and not the key, so it gives the same codes under any JAX.
+
+    Args:
+        path: the file.
+        item: what to save.
+        progress: called with the bytes just written, and the size that the file will have.
     """
     if isinstance(item, Index):
-        container.write(path, *describe_index(item), version=2)
-    elif isinstance(item, Hasher):
-        container.write(path, *describe_hasher(item), version=2 if needs_version_2(item) else 1)
-    else:
+        header, arrays = describe_index(item)
+        container.write(path, header, arrays, index_version(header), progress)
+        return
+    from sh_jax.hashing import Hasher
+
+    if not isinstance(item, Hasher):
         raise InputTypeError(
             f"save(path, item) takes a Hasher or an Index as its item, got {type(item).__name__}."
         )
+    header, arrays = describe_hasher(item)
+    container.write(path, header, arrays, hasher_version(header), progress)
 
 
-def load(path: files.PathLike, mmap: bool = False) -> Hasher | Index:
-    """Reads what `save` wrote, after verifying its checksum. Nothing is unpickled.
+def load(path: files.PathLike, mmap: bool = False, *, verify: bool = True) -> "Hasher | Index":
+    """Reads what `save` wrote. Nothing is unpickled, and an index needs no JAX.
 
-    With `mmap`, an index's codes and kept vectors stay in the file, which is never written to.
-    Replace such a file by renaming another onto it, as `save` does, and never write into it.
+    Args:
+        path: the file.
+        mmap: whether an index's rows stay in the file, which is never written to. Replace such a
+            file by renaming another onto it, as `save` does, and never write into it.
+        verify: whether to read the whole file, for its checksum and the values of its rows.
+            Without that a mapped index opens at once. A file that is cut off, or whose arrays do
+            not fit its header, is still refused; other damage gives wrong results or a later error.
     """
-    fields, arrays = container.read(path, mmap)
+    header, arrays = container.read(path, mmap, verify)
     try:
-        if fields["kind"] == "hasher":
-            return restore_hasher(fields, arrays)
-        if fields["kind"] == "index":
-            return restore_index(fields, arrays)
-        raise InputError(f"it holds a {fields['kind']!r}.")
+        if header["kind"] == "hasher":
+            return restore_hasher(header, arrays)
+        if header["kind"] == "index":
+            return restore_index(header, arrays, verify)
+        raise InputError(f"it holds a {header['kind']!r}.")
     except FamilyError as error:
         raise InputError(f"{path} cannot be loaded: {error}") from None
     except KeyError as error:
         raise InputError(f"{path} is damaged: it lacks {error}.") from None
-    except (InputError, IndexError, TypeError, UnicodeDecodeError) as error:
+    except (InputError, IndexError, TypeError) as error:
         raise InputError(f"{path} is damaged: its contents do not fit together: {error}") from None

@@ -1,4 +1,4 @@
-"""An index's preprocessor, coding and cells as JSON fields and named arrays, and back again.
+"""An index's codec as JSON fields and named arrays, and back again.
 
 The native kernels trust these arrays, so everything that they use as an index is checked here.
 """
@@ -10,6 +10,7 @@ import numpy as np
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError, unknown
+from sh_jax.kernels.host_hasher import HostHasher
 from sh_jax.kernels.index.trellis import Trellis
 from sh_jax.search.cells import Cells
 from sh_jax.search.codec import Codec
@@ -18,7 +19,7 @@ from sh_jax.search.coding.coding import CODINGS, Coding
 from sh_jax.search.coding.design import MOST_DEPTH
 from sh_jax.search.coding.quantisers import SignQuantiser, TrellisQuantiser
 from sh_jax.search.preprocessor import METRICS, Preprocessor
-from sh_jax.storage.hashers import Fields, describe_hasher, restore_hasher
+from sh_jax.storage.hashers import Fields, describe_hasher, read_hasher
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -49,7 +50,9 @@ def describe_codec(codec: Codec) -> tuple[Fields, Fields]:
     fields: Fields
     arrays: Fields
     if isinstance(basis, Rotation):
-        fields, arrays = describe_hasher(basis.hasher)
+        fields, arrays = describe_hasher(
+            basis.map if isinstance(basis.map, HostHasher) else basis.hasher
+        )
     else:
         fields, arrays = {"dim": codec.dim}, {"directions": basis.directions}
     fields |= {"metric": codec.preprocessor.metric, "unit": codec.preprocessor.unit}
@@ -67,7 +70,7 @@ def describe_codec(codec: Codec) -> tuple[Fields, Fields]:
             "leading_weights": trellis.leading_weights,
         }
     if codec.cells is not None:
-        fields["probes"] = codec.probes
+        fields |= {"probes": codec.probes, "spill": codec.copies > 1}
         arrays["cell_centres"] = codec.cells.centroids
         if codec.cells.biases is not None:
             arrays["cell_handicaps"] = codec.cells.biases
@@ -88,12 +91,14 @@ def restore_codec(fields: Fields, arrays: Arrays) -> Codec:
     if not any(name in arrays for name in _CELL_ARRAYS):
         return Codec(preprocessor, coding).prepare()
     count = checks.as_int("the number of cells", len(arrays["cell_centres"]))
-    centres = _factors(arrays, "cell_centres", (count, dim))
-    handicaps = None
+    centroids = _factors(arrays, "cell_centres", (count, dim))
+    biases = None
     if "cell_handicaps" in arrays:
-        handicaps = checked_array(arrays, "cell_handicaps", (count,), np.float32).copy()
+        biases = checked_array(arrays, "cell_handicaps", (count,), np.float32).copy()
     probes = checks.as_int("probes", fields["probes"], high=count)
-    return Codec(preprocessor, coding, Cells(centres, handicaps), probes).prepare()
+    copies = 2 if fields.get("spill") else 1
+    checks.as_int("the number of cells", count, copies)
+    return Codec(preprocessor, coding, Cells(centroids, biases), probes, copies).prepare()
 
 
 def _restore_coding(fields: Fields, arrays: Arrays, dim: int) -> Coding:
@@ -105,7 +110,7 @@ def _restore_coding(fields: Fields, arrays: Arrays, dim: int) -> Coding:
         shape = (checks.as_int("the number of directions", len(arrays["directions"])), dim)
         basis = PCABasis(_factors(arrays, "directions", shape))
     else:
-        basis = Rotation(restore_hasher(fields, dict(arrays)))
+        basis = Rotation.of(read_hasher(fields, dict(arrays)))
     coordinates = basis.shape[0]
     if name == "sign":
         if fields.get("bits", coordinates) != coordinates:

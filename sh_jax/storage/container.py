@@ -7,7 +7,7 @@ import mmap
 import os
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,9 @@ from sh_jax.errors import InputError
 from sh_jax.kernels.flat import ALIGNMENT, aligned_zeros
 
 MAGIC = b"\x89SHJAX\r\n"
-VERSION = 2  # The newest that can be read.
+VERSION = 3  # The newest that can be read.
+
+Progress = Callable[[int, int], object]  # The bytes just written, and those of the whole file.
 
 _PREFIX = struct.Struct("<8sIIQ")  # Magic, version, header bytes, file bytes; then their CRC-32.
 _HEADER_START = _PREFIX.size + 4
@@ -40,7 +42,11 @@ class Stream(NamedTuple):
 
 
 def write(
-    path: files.PathLike, fields: dict[str, Any], arrays: dict[str, Any], version: int = VERSION
+    path: files.PathLike,
+    fields: dict[str, Any],
+    arrays: dict[str, Any],
+    version: int = VERSION,
+    progress: Progress | None = None,
 ) -> None:
     """Replaces `path` with these JSON fields, and arrays or Streams."""
     streams = {
@@ -61,16 +67,20 @@ def write(
             nonlocal written
             digest.update(content)
             written += file.write(content)
+            if progress:
+                progress(len(content), end + _DIGEST_BYTES)
 
         put(prefix + struct.pack("<I", zlib.crc32(prefix)) + header)
         for entry, offset, stream in zip(listed, offsets, streams.values(), strict=True):
             put(bytes(offset - written))
             for part in stream.parts:
                 put(np.ascontiguousarray(part, _dtype(entry)).reshape(-1).view(np.uint8))
-        file.write(digest.digest())
+        put(digest.digest())
 
 
-def read(path: files.PathLike, mapped: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(
+    path: files.PathLike, mapped: bool, verify: bool = True
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The fields, and the arrays as read-only views of the file's bytes."""
     with open(path, "rb") as file:
         header_bytes, size = _read_prefix(path, file)
@@ -81,7 +91,8 @@ def read(path: files.PathLike, mapped: bool) -> tuple[dict[str, Any], dict[str, 
             file.seek(0)
             file.readinto(content.data)
             content.flags.writeable = False
-    if hashlib.sha256(content[:-_DIGEST_BYTES].data).digest() != content[-_DIGEST_BYTES:].tobytes():
+    body, digest = content[:-_DIGEST_BYTES], content[-_DIGEST_BYTES:]
+    if verify and hashlib.sha256(body.data).digest() != digest.tobytes():
         raise InputError(f"{path} is damaged: its checksum does not match its contents.")
     try:
         fields = json.loads(content[_HEADER_START:][:header_bytes].tobytes())

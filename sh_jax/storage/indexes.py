@@ -1,94 +1,122 @@
-"""An index's rows as JSON fields and named arrays, and back again with every part checked."""
+"""An index's rows as a JSON header and named arrays, and back again.
 
-import itertools
+Every shape is checked, and so is all that the native kernels use as a bound. Values of which there
+is one for each row are read only if the file is being verified.
+"""
+
+import dataclasses
 import json
 import math
+from typing import TypeVar
 
 import numpy as np
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
-from sh_jax.kernels.index.rows import BFLOAT16, TILE_ROWS, CodedRows, TiledRows, tile_count
+from sh_jax.kernels.index import bfloat16
+from sh_jax.kernels.index.rows import TILE_ROWS, CodedRows, TiledRows, tile_count
 from sh_jax.search.codec import Codec
-from sh_jax.search.drift import Moments
-from sh_jax.search.ids import Ids, check_distinct, ids_from
+from sh_jax.search.drift import Crowding, Moments, Trial, Watch
+from sh_jax.search.filtering import SegmentFields, or_missing
+from sh_jax.search.ids import Ids
 from sh_jax.search.index import Index, snapshot_of
 from sh_jax.search.kept import KeptVectors
 from sh_jax.search.segment import Order, Segment, code_vectors, join_segments
 from sh_jax.search.snapshot import Snapshot
 from sh_jax.storage.codecs import Arrays, checked_array, describe_codec, restore_codec
 from sh_jax.storage.container import Stream
-from sh_jax.storage.hashers import Fields
+from sh_jax.storage.hashers import Fields, hasher_version
+from sh_jax.storage.ids import describe_ids, restore_ids
+
+Pair = TypeVar("Pair", Trial, Crowding)
 
 
 def describe_index(index: Index) -> tuple[Fields, Fields]:
-    """The fields and the arrays. All rows become one segment."""
+    """The header and the arrays. All rows become one segment."""
     snapshot = snapshot_of(index)
-    fields, arrays = describe_codec(snapshot.codec)
-    fields |= {"kind": "index", "next_id": snapshot.next_id, "metadata": _as_json(index.metadata)}
+    header, arrays = describe_codec(snapshot.codec)
+    header |= {"kind": "index", "next_id": snapshot.next_id, "metadata": _as_json(index.metadata)}
     segment = _as_one_segment(snapshot)
-    coded = segment.coded
-    arrays |= {"tiles": coded.tiles, "trailing": coded.trailing, "offsets": coded.offsets}
-    if coded.corrections is None:
-        arrays["scales"] = coded.scales
-    else:
-        arrays["scales"] = coded.scales.view(np.uint16)
-        arrays["corrections"] = coded.corrections.view(np.uint16)
-    if segment.order.rows is not None:
-        arrays |= {"cell_starts": coded.cell_starts, "rows": segment.order.rows}
-    _describe_ids(segment.ids.values, fields, arrays)
-    if snapshot.moments is not None:
-        moments = snapshot.moments
-        fields["seen"] = {"rows": moments.rows, "squared_norms": moments.squared_norms}
-        arrays["seen_total"] = moments.total
+    coded, order, watch = segment.coded, segment.order, snapshot.watch
+    arrays |= {"tiles": coded.tiles, "trailing": coded.trailing}
+    arrays |= {"offsets": coded.offsets, "scales": coded.scales}
+    if coded.corrections is not None:
+        arrays["corrections"] = coded.corrections
+    if order.rows is not None:
+        arrays |= {"cell_starts": coded.cell_starts, "rows": order.rows}
+    if order.runs is not None:
+        arrays["spill_starts"] = coded.cell_starts[:-1] + order.runs[:, 0]
+    id_header, id_arrays = describe_ids(segment.ids.array)
+    header |= id_header | {"basis_trial": watch.basis, "crowding": watch.cells}
+    arrays |= id_arrays
+    if watch.centre is not None:
+        header["seen"] = {"rows": watch.centre.rows, "squared_norms": watch.centre.squared_norms}
+        arrays["seen_total"] = watch.centre.total
+    if snapshot.field_types:
+        from sh_jax import fields
+
+        header["field_types"] = dict(snapshot.field_types)
+        columns = or_missing(segment.fields, len(segment)).columns
+        arrays["fields"] = fields.to_bytes(columns, snapshot.field_types)
     if snapshot.kept_dtype is not None:
         shape = (snapshot.size, snapshot.codec.dim)
         arrays["vectors"] = Stream(snapshot.kept_dtype, shape, snapshot.live_vectors())
-    return fields, arrays
+    return header, arrays
 
 
-def restore_index(fields: Fields, arrays: Arrays) -> Index:
+def index_version(header: Fields) -> int:
+    """The oldest version of the format that holds the index with this header."""
+    is_new = "field_types" in header or "probes" in header
+    return 3 if is_new else max(2, hasher_version(header))
+
+
+def restore_index(header: Fields, arrays: Arrays, verify: bool) -> Index:
     """What `describe_index` was given, from a file of any version."""
-    codec = restore_codec(fields, arrays)
+    codec = restore_codec(header, arrays)
     if "codes" in arrays:
-        coded = _tile_version_1(codec, arrays)
-        moments = _moments_of_version_1(codec, coded)
-        column_order = list(fields.get("column_order") or ())
-        metadata = {"column_order": column_order} if column_order else {}
-    else:
-        coded = _restore_coded(codec, arrays)
-        moments = _restore_moments(codec, fields, arrays)
-        metadata = fields["metadata"]
-    if not isinstance(metadata, dict):
-        raise InputError(f"the metadata is {metadata!r}.")
-    count = len(coded)
-    vectors = arrays.get("vectors")
-    if vectors is not None:
-        checks.check_layout("vectors", vectors, (count, codec.dim), vectors.dtype)
+        header, arrays = _from_version_1(codec, header, arrays)
+    coded = _restore_coded(codec, arrays)
+    count = len(coded) // codec.copies
     segment = Segment(
         coded,
-        _restore_order(codec, arrays, count),
-        Ids(_restore_ids(fields, arrays, count)),
-        None if vectors is None else KeptVectors(vectors),
+        _restore_order(codec, arrays, coded),
+        restore_ids(header, arrays, count, verify),
+        _restore_kept(codec, arrays, count),
+        _restore_fields(header, arrays, count),
     )
-    empty = Snapshot(
+    snapshot = Snapshot(
         codec,
-        kept_dtype=None if vectors is None else vectors.dtype,
+        kept_dtype=segment.kept.source.dtype if segment.kept else None,
         id_dtype=segment.ids.values.dtype,
-        next_id=checks.as_int("next_id", fields["next_id"], 0, 2**63),
-        moments=moments,
+        next_id=checks.as_int("next_id", header["next_id"], 0, 2**63),
+        field_types=segment.fields.types if segment.fields else {},
+        watch=_restore_watch(codec, header, arrays, coded),
     )
-    index = Index(empty.with_segment(segment))
-    index.metadata = metadata
+    if verify:
+        _verify(segment)
+        snapshot = snapshot.with_segment(segment)  # It also puts `next_id` above every id.
+    elif count:
+        snapshot = dataclasses.replace(snapshot, segments=(segment,))
+    index = Index(snapshot)
+    index.metadata = header["metadata"]
+    if not isinstance(index.metadata, dict):
+        raise InputError(f"the metadata is {index.metadata!r}.")
     return index
 
 
 def _as_json(metadata: dict[str, object]) -> dict[str, object]:
+    entry = ""
     try:
-        size = len(json.dumps(dict(metadata)))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"index.metadata must be a dict that JSON can hold: {error}.") from None
-    checks.as_int("The size of index.metadata in bytes", size, high=limits.HEADER_BYTES // 2)
+        size = 0
+        for name, value in dict(metadata).items():
+            entry = f" See its entry {name!r}."
+            size += len(json.dumps({name: value}, allow_nan=False))
+    except (TypeError, ValueError, RecursionError) as error:
+        cause = "it has no NaN or infinity" if "Out of range" in str(error) else error
+        raise InputError(
+            f"index.metadata must be a dict that JSON can hold: {cause}.{entry}"
+        ) from None
+    checks.as_int("The size of index.metadata in bytes", size, 0, limits.HEADER_BYTES // 2)
     return dict(metadata)
 
 
@@ -97,46 +125,13 @@ def _as_one_segment(snapshot: Snapshot) -> Segment:
     segments = snapshot.segments
     if not segments:
         batch = code_vectors(snapshot.codec, np.zeros((0, snapshot.codec.dim), np.float32))
-        return Segment(batch.coded, batch.order, Ids(np.zeros(0, snapshot.id_dtype)), None)
+        return Segment(batch.coded, batch.order, Ids(np.zeros(0, snapshot.id_dtype)))
     if len(segments) == 1 and not segments[0].removed:
         return segments[0]
-    return join_segments(snapshot.codec, segments, with_vectors=False)
+    return join_segments(snapshot.codec, segments, kept_dtype=None)
 
 
-def _restore_coded(codec: Codec, arrays: Arrays) -> TiledRows:
-    code_format = codec.coding.code_format
-    count = len(arrays["offsets"])
-    tiles_shape = (tile_count(count), code_format.leading_bytes, TILE_ROWS)
-    trailing_shape = (count, code_format.code_bytes - code_format.leading_bytes)
-    corrections = None
-    if codec.corrects:
-        scales = _bfloat16_column(arrays, "scales", count)
-        corrections = _bfloat16_column(arrays, "corrections", count)
-    else:
-        scales = checked_array(arrays, "scales", (count,), np.float32)
-    cell_starts = np.array([0, count], np.int64)
-    if codec.cells is not None:
-        cell_starts = checked_array(arrays, "cell_starts", (codec.cell_count + 1,), np.int64).copy()
-        falls = (cell_starts[1:] < cell_starts[:-1]).any()
-        if cell_starts[0] != 0 or cell_starts[-1] != count or falls:
-            raise InputError("the cells do not cover the rows.")
-    return TiledRows(
-        tiles=checked_array(arrays, "tiles", tiles_shape, np.uint8),
-        trailing=checked_array(arrays, "trailing", trailing_shape, np.uint8),
-        offsets=checked_array(arrays, "offsets", (count,), np.float32),
-        scales=scales,
-        corrections=corrections,
-        cell_starts=cell_starts,
-    )
-
-
-def _bfloat16_column(arrays: Arrays, name: str, count: int) -> np.ndarray:
-    column = checked_array(arrays, name, (count,), np.uint16).view(BFLOAT16)
-    checks.check_finite(name, column.astype(np.float32)[:, None])
-    return column
-
-
-def _tile_version_1(codec: Codec, arrays: Arrays) -> TiledRows:
+def _from_version_1(codec: Codec, header: Fields, arrays: Arrays) -> tuple[Fields, Arrays]:
     """Version 1 holds sign codes one after the other, so they are laid out anew in memory."""
     if codec.refines:
         raise InputError("only plain sign codes are stored row by row.")
@@ -146,65 +141,104 @@ def _tile_version_1(codec: Codec, arrays: Arrays) -> TiledRows:
     offsets, scales = checked_array(arrays, "factors", (count, 2), np.float32).T
     coded = TiledRows.allocate(code_format, np.array([0, count], np.int64), corrected=False)
     coded.put(np.arange(count), CodedRows(codes, offsets, scales, None))
-    return coded
+    tiled = {name: getattr(coded, name) for name in ("tiles", "trailing", "offsets", "scales")}
+    column_order = list(header.get("column_order") or ())
+    header = {**header, "metadata": {"column_order": column_order} if column_order else {}}
+    if codec.preprocessor.centre.any():  # It kept no sums: take its rows to lie around the centre.
+        header["seen"] = {"rows": count, "squared_norms": offsets.sum(dtype=np.float64)}
+    return header, {**arrays, **tiled, "seen_total": np.zeros(codec.dim)}
 
 
-def _moments_of_version_1(codec: Codec, coded: TiledRows) -> Moments | None:
-    """Version 1 kept no sums, so its rows are taken to lie around the centre."""
-    if not codec.preprocessor.centre.any():
-        return None
-    return Moments(len(coded), np.zeros(codec.dim), float(coded.offsets.sum(dtype=np.float64)))
+def _restore_coded(codec: Codec, arrays: Arrays) -> TiledRows:
+    def by_slot(name: str, dtype: type, *shape: int) -> np.ndarray:
+        checks.check_layout(name, arrays[name], shape, dtype)
+        return arrays[name]
 
-
-def _restore_moments(codec: Codec, fields: Fields, arrays: Arrays) -> Moments | None:
-    seen = fields.get("seen")
-    if seen is None:
-        return None
-    return Moments(
-        rows=checks.as_int("the rows seen", seen["rows"], 0, 2**63),
-        total=checked_array(arrays, "seen_total", (codec.dim,), np.float64).copy(),
-        squared_norms=checks.as_real(
-            "their norms", seen["squared_norms"], 0, math.inf, closed=True
-        ),
+    code_format = codec.coding.code_format
+    leading_bytes = code_format.leading_bytes
+    slots = checks.as_int("the number of codes", len(arrays["offsets"]), 0, limits.CODES)
+    cell_starts = np.array([0, slots], np.int64)
+    if codec.cells is not None:
+        cell_starts = checked_array(arrays, "cell_starts", (codec.cell_count + 1,), np.int64).copy()
+        falls = (cell_starts[1:] < cell_starts[:-1]).any()
+        if cell_starts[0] != 0 or cell_starts[-1] != slots or falls:
+            raise InputError("the cells do not cover the rows.")
+    return TiledRows(
+        tiles=by_slot("tiles", np.uint8, tile_count(slots), leading_bytes, TILE_ROWS),
+        trailing=by_slot("trailing", np.uint8, slots, code_format.code_bytes - leading_bytes),
+        offsets=by_slot("offsets", np.float32, slots),
+        scales=by_slot("scales", np.uint16 if codec.corrects else np.float32, slots),
+        corrections=by_slot("corrections", np.uint16, slots) if codec.corrects else None,
+        cell_starts=cell_starts,
     )
 
 
-def _restore_order(codec: Codec, arrays: Arrays, count: int) -> Order:
+def _restore_order(codec: Codec, arrays: Arrays, coded: TiledRows) -> Order:
     if codec.cells is None:
-        return Order(None)
-    rows = checked_array(arrays, "rows", (count,), np.int32)
-    if not np.array_equal(np.sort(rows), np.arange(count)):
-        raise InputError("the order of the rows is not a permutation.")
-    return Order(rows)
+        return Order()
+    rows = checked_array(arrays, "rows", (len(coded),), np.int32)
+    if codec.copies == 1:
+        return Order(rows)
+    middles = checked_array(arrays, "spill_starts", (codec.cell_count,), np.int64)
+    starts, ends = coded.cell_starts[:-1], coded.cell_starts[1:]
+    runs = np.stack([middles - starts, ends - middles], axis=1)
+    if (middles < starts).any() or (middles > ends).any() or 2 * runs[:, 0].sum() != len(coded):
+        raise InputError("the rows are not spilled once each.")
+    return Order(rows, runs)
 
 
-def _describe_ids(ids: np.ndarray, fields: Fields, arrays: Fields) -> None:
-    if ids.dtype == object:
-        texts = [text.encode(errors="surrogatepass") for text in ids]
-        arrays["id_ends"] = np.cumsum([len(text) for text in texts], dtype=np.int64)
-        arrays["id_text"] = np.frombuffer(b"".join(texts), np.uint8)
-    elif len(ids) and ids[0] <= ids[-1] and (np.diff(ids) == 1).all():
-        fields["first_id"] = int(ids[0])
-    else:
-        arrays["ids"] = ids
+def _restore_kept(codec: Codec, arrays: Arrays, count: int) -> KeptVectors | None:
+    if "vectors" not in arrays:
+        return None
+    vectors = arrays["vectors"]
+    checks.check_layout("vectors", vectors, (count, codec.dim), vectors.dtype)
+    return KeptVectors(vectors)
 
 
-def _restore_ids(fields: Fields, arrays: Arrays, count: int) -> np.ndarray:
-    if "first_id" in fields:
-        return ids_from(checks.as_int("first_id", fields["first_id"], -(2**63), 2**63 - 1), count)
-    if "ids" in arrays:
-        ids = checked_array(arrays, "ids", (count,), np.int64)
-    else:
-        ids = _restore_text_ids(arrays, count)
-    check_distinct(ids)
-    return ids
+def _restore_fields(header: Fields, arrays: Arrays, count: int) -> SegmentFields | None:
+    if "field_types" not in header and "fields" not in arrays:
+        return None
+    from sh_jax.fields.types import ARROW_TYPES
+
+    types = header["field_types"]
+    if not isinstance(types, dict) or not all(type_ in ARROW_TYPES for type_ in types.values()):
+        raise InputError("the types of the fields are not valid.")
+    content = checked_array(arrays, "fields", (arrays["fields"].size,), np.uint8)
+    return SegmentFields(content, count, types)
 
 
-def _restore_text_ids(arrays: Arrays, count: int) -> np.ndarray:
-    bounds = np.append(0, checked_array(arrays, "id_ends", (count,), np.int64))
-    if (bounds[1:] < bounds[:-1]).any():
-        raise InputError("an id ends before it starts.")
-    text = checked_array(arrays, "id_text", (int(bounds[-1]),), np.uint8).tobytes()
-    spans = itertools.pairwise(bounds.tolist())
-    texts = (text[start:end].decode(errors="surrogatepass") for start, end in spans)
-    return np.fromiter(texts, object, count)
+def _restore_watch(codec: Codec, header: Fields, arrays: Arrays, coded: TiledRows) -> Watch:
+    """Where a file has no entry, the watch starts from its rows."""
+
+    def size(name: str, value: object) -> float:
+        return checks.as_real(name, value, 0, math.inf, closed=True)
+
+    def pair(name: str, start: Pair | None) -> Pair | None:
+        values = header.get(name, start)
+        if start is None or values is None:
+            return None
+        return type(start)(*(size(name, value) for value in values))
+
+    moments = None
+    if (seen := header.get("seen")) is not None:
+        moments = Moments(
+            rows=checks.as_int("the rows seen", seen["rows"], 0, 2**63),
+            total=checked_array(arrays, "seen_total", (codec.dim,), np.float64).copy(),
+            squared_norms=size("their norms", seen["squared_norms"]),
+        )
+    start = Watch.start(codec, moments, np.diff(coded.cell_starts))
+    return Watch(moments, pair("basis_trial", start.basis), pair("crowding", start.cells))
+
+
+def _verify(segment: Segment) -> None:
+    """The checks that read something of every row."""
+    coded = segment.coded
+    factors = {"offsets": coded.offsets, "scales": coded.scales, "corrections": coded.corrections}
+    for name, column in factors.items():
+        if column is not None:
+            values = bfloat16.widen(column) if column.dtype == np.uint16 else column
+            checks.check_finite(name, values[:, None])
+    if segment.order.rows is not None:
+        segment.order.invert()
+    if segment.fields:
+        _ = segment.fields.columns

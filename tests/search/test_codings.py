@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import warnings
 
@@ -156,8 +157,10 @@ def test_a_mesh_gives_the_same_results(key, coding, cells, metric):
 )
 def test_degenerate_data_is_ordinary(key, spoil, cells):
     x = spoil(embeddings(400))
+    has_few = len(np.unique(x, axis=0)) < 96
     with warnings.catch_warnings(action="error"):
-        index = sh.Index.build(key, x, 192, coding="learned", cells=cells, metric="l2")
+        with pytest.warns(match="too few") if has_few else contextlib.nullcontext():
+            index = sh.Index.build(key, x, 192, coding="learned", cells=cells, metric="l2")
         distances, ids = index.search(x[:50], 1)
         new = index.add(embeddings(3, seed=5))
         assert np.isfinite(index.search(embeddings(3, seed=5), 403).distances).all()

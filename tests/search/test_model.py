@@ -8,21 +8,47 @@ import numpy as np
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 import sh_jax as sh
+from tests.fields.plain import passes
 from tests.helpers import gaussian
 
 DIM, BITS = 12, 44
 KINDS = st.sampled_from(
     [{}, {}, {"cells": 3}, {"coding": "trellis"}, {"coding": "learned", "cells": 4}]
 )
-pytestmark = pytest.mark.filterwarnings("ignore:This index codes its vectors around a poor centre")
+FILTERS = st.sampled_from(
+    [
+        {"number": {"$lt": 3}},
+        {"number": {"$ne": 1}, "word": {"$nin": ["a"]}},
+        {"$or": [{"tags": {"$contains": "b"}}, {"word": "b"}]},
+    ]
+)
+NAMES = st.sets(st.sampled_from(["number", "word", "tags"])).map(sorted)
+pytestmark = pytest.mark.filterwarnings("ignore:.*Build again from all the vectors")
+
+
+def some_fields(count, names, seed):
+    """A dict for each row. Numbers are whole in some batches, and any value may be missing."""
+    choices = {
+        "number": [None, 1, 7, 2.5 if seed > 6 else 2],
+        "word": [None, "a", "b", "é"],
+        "tags": [None, [], ["a", "b"], ["c"]],
+    }
+    picks = np.random.default_rng(seed).integers(0, 4, (count, 3)).tolist()
+    return [{name: choices[name][i] for name, i in zip(names, row, strict=False)} for row in picks]
+
+
+def as_columns(rows, names):
+    return {name: [row[name] for row in rows] for name in names} if names else None
 
 
 class IndexAndModel(RuleBasedStateMachine):
-    @initialize(text=st.booleans(), metric=st.sampled_from(["cosine", "l2"]), kind=KINDS)
-    def build(self, text, metric, kind):
+    @initialize(
+        text=st.booleans(), metric=st.sampled_from(["cosine", "l2"]), kind=KINDS, names=NAMES
+    )
+    def build(self, text, metric, kind, names):
         self.folder, self.name, self.metric = (
             tempfile.TemporaryDirectory(),
             str if text else int,
@@ -30,46 +56,75 @@ class IndexAndModel(RuleBasedStateMachine):
         )
         x, key = 1 + gaussian(30, DIM), jax.random.key(0)
         self.model = {self.name(i): row for i, row in enumerate(x)}
+        self.fields, self.names = {}, set()
+        fields = self.record(self.model, names, seed=0)
         self.index = sh.Index.build(
-            key, x, BITS, ids=list(self.model), metric=metric, keep_vectors=True, **kind
+            key,
+            x,
+            BITS,
+            ids=list(self.model),
+            fields=fields,
+            metric=metric,
+            keep_vectors=True,
+            **kind,
         )
         self.is_plain = not kind
         self.mean = self.scaled(x).mean(axis=0)
         self.matrix = np.asarray(sh.make_hasher(key, DIM, BITS).dense(), np.float64)
 
+    def record(self, ids, names, seed):
+        rows = some_fields(len(ids), names, seed)
+        self.fields.update(zip(ids, rows, strict=True))
+        self.names.update(names)
+        return as_columns(rows, names)
+
+    def passing(self, where):
+        return [id_ for id_ in self.model if passes(where, self.fields[id_])]
+
     def scaled(self, x):
         x = np.asarray(x, np.float64).reshape(-1, DIM)
         return x / np.linalg.norm(x, axis=1, keepdims=True) if self.metric == "cosine" else x
 
-    @rule(first=st.integers(-20, 40), count=st.sampled_from([0, 1, 3, 700]), seed=st.integers(1, 9))
-    def add(self, first, count, seed):
+    @rule(
+        first=st.integers(-20, 40),
+        count=st.sampled_from([0, 1, 3, 700]),
+        seed=st.integers(1, 9),
+        names=NAMES,
+    )
+    def add(self, first, count, seed, names):
         ids = [self.name(i) for i in range(first, first + count) if self.name(i) not in self.model]
         x = gaussian(len(ids), DIM, seed=seed)
-        assert self.index.add(x, ids).tolist() == ids
+        assert self.index.add(x, ids, fields=self.record(ids, names, seed)).tolist() == ids
         self.model.update(zip(ids, x, strict=True))
 
-    @rule(first=st.integers(-20, 40), count=st.sampled_from([0, 1, 30]), seed=st.integers(1, 9))
-    def upsert(self, first, count, seed):
+    @rule(
+        first=st.integers(-20, 40),
+        count=st.sampled_from([0, 1, 30]),
+        seed=st.integers(1, 9),
+        names=NAMES,
+    )
+    def upsert(self, first, count, seed, names):
         ids, x = (
             [self.name(i) for i in range(first, first + count)],
             gaussian(count, DIM, seed=seed),
         )
-        self.index.upsert(x, ids)
+        self.index.upsert(x, ids, fields=self.record(ids, names, seed))
         for id_, row in zip(ids, x, strict=True):
             self.model.pop(id_, None)
             self.model[id_] = row
 
-    @rule(first=st.integers(-60, 40), seed=st.integers(1, 9))
-    def merge(self, first, seed):
+    @rule(first=st.integers(-60, 40), seed=st.integers(1, 9), names=NAMES)
+    def merge(self, first, seed, names):
         ids, x = [self.name(i) for i in range(first, first + 9)], gaussian(9, DIM, seed=seed)
         shard = self.index.empty()
-        shard.add(x, ids)
+        shard.add(x, ids, fields=as_columns(some_fields(9, names, seed), names))
         shard.remove(ids.pop())
         if set(ids) & set(self.model):
             with pytest.raises(sh.InputError, match="in the index already"):
                 self.index.merge(shard)
         else:
             self.index.merge(shard)
+            self.record(ids, names, seed)
             self.model.update(zip(ids, x, strict=False))
 
     @rule(number=st.integers(-20, 60))
@@ -93,10 +148,20 @@ class IndexAndModel(RuleBasedStateMachine):
         for id_ in ids:
             del self.model[id_]
 
-    @rule(mmap=st.booleans())
-    def save_and_load(self, mmap):
+    @precondition(lambda self: len(self.names) == 3)
+    @rule(where=FILTERS, removes=st.booleans())
+    def filter(self, where, removes):
+        wanted = self.passing(where)
+        assert sorted(self.index.search(np.ones(DIM), 9999, where=where).ids) == sorted(wanted)
+        if removes:
+            assert self.index.remove(where=where).tolist() == wanted
+            for id_ in wanted:
+                del self.model[id_]
+
+    @rule(mmap=st.booleans(), verify=st.booleans())
+    def save_and_load(self, mmap, verify):
         sh.save(path := Path(self.folder.name, "index.shj"), self.index)
-        self.index = sh.load(path, mmap=mmap)
+        self.index = sh.load(path, mmap=mmap, verify=verify)
 
     @rule(seed=st.integers(10, 99), every=st.sampled_from([1, 3]))
     def search(self, seed, every):
@@ -135,6 +200,11 @@ class IndexAndModel(RuleBasedStateMachine):
     def each_id_has_its_code(self):
         vectors = np.reshape(list(self.model.values()), (-1, DIM))
         np.testing.assert_array_equal(self.index.codes, self.index.encode(vectors))
+
+    @invariant()
+    def each_id_has_its_fields(self):
+        missing = dict.fromkeys(self.names)
+        assert self.index.fields(self.model) == [missing | self.fields[id_] for id_ in self.model]
 
     def teardown(self):
         if hasattr(self, "folder"):

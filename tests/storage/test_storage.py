@@ -70,9 +70,23 @@ def test_the_documented_tiles():
 def test_metadata_is_kept_or_refused(tmp_path):
     index = sh.load(V2 / "learned_cells.shj")
     assert index.metadata == index.empty().metadata == {"source": ["é", 1]}
-    index.metadata["when"] = {1, 2}
-    with pytest.raises(sh.InputError, match="JSON can hold"):
-        sh.save(tmp_path / "f", index)
+    for value in ({1, 2}, float("nan"), {"deep": [-np.inf]}):
+        index.metadata["when"] = value
+        with pytest.raises(sh.InputError, match=r"JSON can hold.*'when'"):
+            sh.save(tmp_path / "f", index)
+
+
+def test_an_older_file_with_nan_in_its_metadata_opens(tmp_path):
+    fields, arrays = container.read(V2 / "l2.shj", mapped=False)
+    container.write(tmp_path / "f", {**fields, "metadata": {"loss": np.nan}}, arrays, version=2)
+    assert np.isnan(sh.load(tmp_path / "f").metadata["loss"])
+
+
+def test_saving_tells_its_progress(tmp_path):
+    calls = []
+    sh.save(tmp_path / "f", sh.load(V2 / "l2.shj"), progress=lambda *call: calls.append(call))
+    written, totals = zip(*calls, strict=True)
+    assert {sum(written)} == set(totals) == {(tmp_path / "f").stat().st_size}
 
 
 def test_the_documented_layout():
@@ -121,8 +135,8 @@ def test_every_cut_and_every_flipped_byte_is_told_apart(tmp_path):
 
 
 def test_a_newer_version_and_a_pickle(tmp_path):
-    container.write(tmp_path / "f", {}, {}, version=3)
-    with pytest.raises(sh.InputError, match="f has format version 3, newer"):
+    container.write(tmp_path / "f", {}, {}, version=4)
+    with pytest.raises(sh.InputError, match="f has format version 4, newer"):
         sh.load(tmp_path / "f")
     (tmp_path / "f").write_bytes(pickle.dumps(list(range(99))))
     with pytest.raises(sh.InputError, match="not a file saved by sh_jax"):

@@ -9,7 +9,7 @@ import ctypes
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,13 +55,12 @@ class TiledRows(Immutable):
         """Room for rows in cells that start at these slots."""
         count = int(cell_starts[-1])
         leading_bytes = code_format.leading_bytes
-        narrow: Any = __getattr__("BFLOAT16") if corrected else None
         return cls(
             tiles=aligned_zeros((tile_count(count), leading_bytes, TILE_ROWS), np.uint8),
             trailing=np.empty((count, code_format.code_bytes - leading_bytes), np.uint8),
             offsets=np.empty(count, np.float32),
-            scales=np.empty(count, narrow if corrected else np.float32),
-            corrections=np.empty(count, narrow) if corrected else None,
+            scales=np.empty(count, np.uint16 if corrected else np.float32),
+            corrections=np.empty(count, np.uint16) if corrected else None,
             cell_starts=cell_starts,
         )
 
@@ -77,8 +76,8 @@ class TiledRows(Immutable):
         if self.corrections is None or rows.corrections is None:
             self.scales[slots] = rows.scales
         else:
-            self.scales.view(np.uint16)[slots] = bfloat16.narrow(rows.scales)
-            self.corrections.view(np.uint16)[slots] = bfloat16.narrow(rows.corrections)
+            self.scales[slots] = bfloat16.narrow(rows.scales)
+            self.corrections[slots] = bfloat16.narrow(rows.corrections)
 
     def take(self, slots: np.ndarray) -> CodedRows:
         """The rows in these slots."""
@@ -218,11 +217,3 @@ def _shares(starts: np.ndarray, positions: np.ndarray) -> Iterator[Share]:
     for number in np.flatnonzero(counts).tolist():
         where = numbers == number
         yield Share(number, where, positions[where] - starts[number])
-
-
-def __getattr__(name: str) -> object:
-    if name != "BFLOAT16":
-        raise AttributeError(name)
-    import ml_dtypes
-
-    return np.dtype(ml_dtypes.bfloat16)

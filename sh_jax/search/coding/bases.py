@@ -1,66 +1,76 @@
 """The linear maps from residuals to coordinates."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
-from sh_jax import limits
-from sh_jax.hashing import Hasher
+from sh_jax.kernels.host_hasher import HostHasher
 from sh_jax.kernels.host_projection import HostProjection
 from sh_jax.kernels.index.dense import DenseMap
 from sh_jax.kernels.index.lazy import Immutable, lazy
-from sh_jax.kernels.xla import dispatch, host
+
+if TYPE_CHECKING:
+    from sh_jax.hashing import Hasher
+    from sh_jax.search.coding.function_hasher import FunctionHasher
 
 _MOST_DENSE_ENTRIES = 1 << 24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rotation(Immutable):
-    """A hasher's projection, which needs no training."""
+    """A hasher's projection, which needs no training, and no JAX unless it is a function."""
 
-    hasher: Hasher
+    map: "HostHasher | FunctionHasher"
+
+    @classmethod
+    def of(cls, hasher: "Hasher | HostHasher") -> "Rotation":
+        """From a hasher that was drawn, or read from a file."""
+        if isinstance(hasher, HostHasher):
+            return cls(hasher)
+        from sh_jax.hashing import to_host
+        from sh_jax.search.coding.function_hasher import FunctionHasher
+
+        return cls(to_host(hasher) or FunctionHasher(hasher, hasher.bits, hasher.dim))
+
+    @lazy
+    def hasher(self) -> "Hasher":
+        """The same map for JAX."""
+        from sh_jax.hashing import from_host
+
+        return from_host(self.map) if isinstance(self.map, HostHasher) else self.map.hasher
 
     @property
     def shape(self) -> tuple[int, int]:
         """(coordinates, dim)."""
-        return self.hasher.bits, self.hasher.dim
+        return self.map.bits, self.map.dim
 
     def project(self, x: np.ndarray) -> np.ndarray:
         """(count, dim) float32 -> (count, coordinates) float32."""
-        on_host = self.hasher.host_projection()
-        if on_host is None:
-            return np.ascontiguousarray(self.hasher.project(x))
-        return on_host.project(x)
+        return self.map.project(x)
 
     def transpose(self, coordinates: np.ndarray) -> np.ndarray:
         """The transposed map: (count, coordinates) -> (count, dim)."""
-        if self.hasher.dim * max(self.shape) <= _MOST_DENSE_ENTRIES:
-            return self._transposed.apply(coordinates)
-        dispatch.check_not_forked()
-        result = np.empty((len(coordinates), self.hasher.dim), np.float32)
-        size = host.block_rows(len(coordinates), limits.chunk_rows(max(self.shape)))
-        for start in range(0, len(coordinates), size):
-            block = coordinates[start : start + size]
-            pulled = _pull_back(self.hasher, host.pad_rows(block, size))
-            result[start : start + size] = np.asarray(pulled)[: len(block)]
-        return result
-
-    def prepare(self) -> None:
-        """Does now what needs JAX, so that a forked worker finds it done."""
-        self.hasher.host_projection()
+        is_small = self.map.dim * max(self.shape) <= _MOST_DENSE_ENTRIES
+        return self._transposed.apply(coordinates) if is_small else self.map.transpose(coordinates)
 
     def native_map(self) -> HostProjection | None:
         """What does `project` in the native kernels, if they can."""
-        return self.hasher.host_projection()
+        return self.map.native()
+
+    def prepare(self) -> None:
+        """Lays the matrix out now, so that forked workers share one copy."""
+        self.map.native()
 
     def same_as(self, other: "Basis") -> bool:
         """Whether both are the same map."""
-        return isinstance(other, Rotation) and self.hasher.same_map(other.hasher)
+        if not isinstance(other, Rotation) or type(self.map) is not type(other.map):
+            return False
+        return self.map.same_map(other.map)  # type: ignore[arg-type]
 
     @lazy
     def _transposed(self) -> DenseMap:
-        return DenseMap(self.project(np.eye(self.hasher.dim, dtype=np.float32)))
+        return DenseMap(self.project(np.eye(self.map.dim, dtype=np.float32)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,10 +114,3 @@ class PCABasis(Immutable):
 
 
 Basis = Rotation | PCABasis
-
-
-@dispatch.compiled()
-def _pull_back(hasher: Hasher, coordinates: np.ndarray) -> jax.Array:
-    origin = jax.numpy.zeros((len(coordinates), hasher.dim), np.float32)
-    _, transposed = jax.vjp(hasher.project, origin)
-    return transposed(coordinates)[0]

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sh_jax.hashing import Hasher
 from sh_jax.kernels.index.lazy import Immutable
 from sh_jax.kernels.index.planes import CodeFormat
 from sh_jax.kernels.index.trellis import Encoded
-from sh_jax.search.coding.bases import Basis, PCABasis, Rotation
+from sh_jax.search.coding.bases import Basis, PCABasis
 from sh_jax.search.coding.quantisers import Quantiser, SignQuantiser, TrellisQuantiser
 from sh_jax.search.preprocessor import squared_norms
 
@@ -43,11 +42,6 @@ class Coding(Immutable):
     def bits(self) -> int:
         """The size of a code."""
         return self.quantiser.bits
-
-    @property
-    def hasher(self) -> Hasher | None:
-        """What rotates the residuals, unless the basis is learned."""
-        return self.basis.hasher if isinstance(self.basis, Rotation) else None
 
     @property
     def code_format(self) -> CodeFormat:

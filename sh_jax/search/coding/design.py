@@ -37,6 +37,11 @@ def even_depths(bits: int, coordinates: int) -> np.ndarray:
     return (depth + (np.arange(coordinates) < extra)).astype(np.int32)
 
 
+def even_error(bits: int, dim: int) -> float:
+    """The share of a vector's squared norm that is lost with `even_depths`."""
+    return float(np.take([1, *SQUARED_ERRORS], even_depths(bits, dim)).mean())
+
+
 def allocate_depths(bits: int, variances: np.ndarray) -> np.ndarray:
     """Gives out bits one at a time, each where it lowers the weighted error most. Some get none."""
     falls = -np.diff([1, *SQUARED_ERRORS])

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from sh_jax.hashing import Hasher
 from sh_jax.search.coding import design
 from sh_jax.search.coding.bases import PCABasis, Rotation
 from sh_jax.search.coding.coding import Coding
@@ -16,21 +15,21 @@ LEAST_ROWS_PER_DIM = 2  # With fewer, the variances that a sample shows are most
 
 _LEAST_VARIANCE = 1e-6  # As a share of the mean one. Constant columns and low rank give 0.
 
-DrawHasher = Callable[[int], Hasher]  # From its number of outputs.
+DrawRotation = Callable[[int], Rotation]  # From its number of outputs.
 
 
-def sign_coding(draw_hasher: DrawHasher, bits: int) -> Coding:
+def sign_coding(draw: DrawRotation, bits: int) -> Coding:
     """The signs of `bits` projections."""
-    return Coding(Rotation(draw_hasher(bits)), SignQuantiser(bits))
+    return Coding(draw(bits), SignQuantiser(bits))
 
 
-def trellis_coding(draw_hasher: DrawHasher, bits: int, width: int) -> Coding:
+def trellis_coding(draw: DrawRotation, bits: int, width: int) -> Coding:
     """A trellis after a rotation whose matrix has `width` columns."""
     coordinates = min(bits, width)
-    hasher = draw_hasher(coordinates)
+    rotation = draw(coordinates)
     depths = design.even_depths(bits, coordinates)
-    quantiser = design.design_quantiser(bits, depths, np.ones(coordinates), hasher.dim)
-    return Coding(Rotation(hasher), quantiser)
+    quantiser = design.design_quantiser(bits, depths, np.ones(coordinates), rotation.shape[1])
+    return Coding(rotation, quantiser)
 
 
 def sample_size(dim: int) -> int:
