@@ -27,6 +27,11 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def is_forked() -> bool:
+    """Whether this process was forked after JAX had started, so that XLA may hang in it."""
+    return _forked_after_start
+
+
 def check_not_forked() -> None:
     """Call before entering XLA, which waits for ever on the threads that a fork left behind."""
     if _forked_after_start:
