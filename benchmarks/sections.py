@@ -58,6 +58,7 @@ SECTIONS = {
     "serving": Section(
         "Serving", ("serving.mixed_requests", "serving.add_then_search", "serving.many_copies")
     ),
+    "opening": Section("Opening an index", ("opening.new_process", "opening.unverified_load")),
     "growth": Section("A growing index", ("growth.ten_times_the_rows", "growth.large_file")),
     "sklearn": Section("scikit-learn", ("transformer.neighbour_graph",)),
     "training": Section("Training", ("training.training",)),
