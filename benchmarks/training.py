@@ -11,11 +11,11 @@ import torch
 from benchmarks.harness import Row, race, random_codes, require
 from sh_jax.data.datasets import Dataset
 from sh_jax.experiments import default_config
+from sh_jax.experiments.batches import shuffled
 from sh_jax.experiments.cells import Cell, as_key
 from sh_jax.experiments.cluster import Cluster
-from sh_jax.experiments.network import NetworkRunner
 from sh_jax.experiments.runner import Context
-from sh_jax.experiments.training import shuffled
+from sh_jax.experiments.tasks.network import NetworkRunner
 
 _ROWS, _RATE, _SIDE = 60_000, 0.001, 2048
 
@@ -50,8 +50,8 @@ def training() -> Iterator[Row]:
         codes = random_codes(jobs * _ROWS, bits).reshape(jobs, _ROWS, -1)
         inputs = programs.table(cluster.scatter(codes), cluster.replicate(labels))
         keys = np.ones((jobs, 2), np.uint32)
-        start = programs.start(cluster.scatter(keys), inputs)
         rates = cluster.scatter(np.full(jobs, _RATE, np.float32))
+        start = programs.start(cluster.scatter(keys), rates, inputs)
         rest = (cluster.scatter(keys), np.uint32(0), rates, inputs, cluster.replicate(labels))
         ours = functools.partial(programs.epoch, start, *rest)
         first = [np.asarray(leaf)[0] for leaf in jax.tree.leaves(start)]

@@ -15,10 +15,10 @@ from sh_jax.experiments import default_config
 
 
 def spin(signs: jax.Array, x: jax.Array, k: int) -> jax.Array:
-    """(..., n) -> (..., k): the first k rows of H·D3·H·D2·H·D1, where each D is a row of signs."""
+    """(..., n) -> (..., k): the first k rows of √n·H·D3·H·D2·H·D1; each D is a row of signs."""
     for s in signs:
         x = sh.hadamard(x * s)
-    return x[..., :k]
+    return x[..., :k] * x.shape[-1] ** 0.5  # So that the entries have unit variance.
 
 
 def spinner(key: jax.Array, shape: tuple[int, int]) -> sh.matrices.Matrix:

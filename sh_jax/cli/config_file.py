@@ -1,5 +1,7 @@
 """Runs a sweep's config file, and applies the --config.FIELD flags to what it returns."""
 
+import ast
+import contextlib
 import re
 import sys
 import traceback
@@ -12,9 +14,13 @@ from ml_collections import ConfigDict, config_flags
 
 from sh_jax import configs
 from sh_jax.errors import InputError, unknown
-from sh_jax.experiments import default_config
+from sh_jax.experiments import default_config, user_code
 
-_MESSAGE_LENGTH = 400
+
+def split(flag: str) -> tuple[str, str | None]:
+    """The name in --config=NAME:ARGUMENT, and the argument for `get_config` if there is one."""
+    found = re.fullmatch(r"(.+?\.py|\w+):(.*)", flag, re.DOTALL)
+    return (found[1], found[2]) if found and not Path(flag).expanduser().is_file() else (flag, None)
 
 
 def find(name: str) -> Path:
@@ -28,17 +34,18 @@ def find(name: str) -> Path:
     return shipped[name]
 
 
-def load(path: Path, overrides: list[str]) -> ConfigDict:
+def load(path: Path, overrides: list[str], argument: str | None = None) -> ConfigDict:
     """The file's `get_config()`, after the flags in `overrides`."""
     _check_names(overrides)
-    config = _run(path)
+    config = _run(path, argument)
+    _add_missing(config, default_config(), overrides)
     values = flags.FlagValues()
-    argv = ["sweep", *overrides]
+    argv = ["sweep", *_with_tuples(overrides)]
     try:
         config_flags.DEFINE_config_dict("config", config, flag_values=values, sys_argv=argv)
         _, *rest = values(argv)
     except Exception as error:  # The two libraries raise errors of many types for a bad flag.
-        raise InputError(f"{path.name}: {_one_line(error)}") from None
+        raise InputError(f"{path.name}: {user_code.one_line(error)}") from None
     if rest:
         raise InputError(f"Unrecognized arguments: {' '.join(rest)}. Quote values with spaces.")
     return config
@@ -52,6 +59,48 @@ def _check_names(overrides: list[str]) -> None:
             raise unknown("config field", name, fields)
 
 
+def _add_missing(config: ConfigDict, defaults: ConfigDict, overrides: list[str]) -> None:
+    """A file may return only some fields, and a flag may set any."""
+    for flag in overrides:
+        field = re.match(r"--(?:no)?config\.(?:(\w+)\.)?(\w+)", flag)
+        if not field:
+            continue
+        section, name = field.groups()
+        with config.unlocked():
+            if section and section not in config:
+                config[section] = {}
+            own = config[section] if section else config
+            if isinstance(own, ConfigDict) and name not in own:
+                own[name] = (defaults[section] if section else defaults)[name]
+
+
+def _with_tuples(overrides: list[str]) -> Iterator[str]:
+    """The flags, with a list such as `circulant,toeplitz` written as Python would."""
+    defaults = default_config()
+    lists = {f"--config.{name}": defaults[name] for name in _fields(defaults)}
+    words = iter(overrides)
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if not isinstance(default := lists.get(flag), tuple):
+            yield word
+            continue
+        if not equals:
+            value = next(words, "")
+        if not value.lstrip().startswith(("(", "[", "'", '"')):
+            items = [item.strip() for item in value.split(",") if item.strip()]
+            is_text = not default or isinstance(default[0], str)
+            value = repr(tuple(items if is_text else map(_number, items)))
+        yield f"{flag}={value}"
+
+
+def _number(text: str) -> object:
+    """Or the text itself, which the checks of the config refuse by name."""
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
 def _fields(config: ConfigDict) -> Iterator[str]:
     for name, value in config.items():
         if isinstance(value, ConfigDict):
@@ -60,15 +109,17 @@ def _fields(config: ConfigDict) -> Iterator[str]:
             yield name
 
 
-def _run(path: Path) -> ConfigDict:
+def _run(path: Path, argument: str | None) -> ConfigDict:
     """ml_collections can run the file too, but buries an exception in the text of its own."""
     source = path.read_bytes()
     module = types.ModuleType("sh_jax_config")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # A dataclass in the file looks its module up.
     try:
-        exec(compile(source, path, "exec"), vars(module))
-        config = module.get_config() if hasattr(module, "get_config") else None
+        with _importing_beside(path):
+            exec(compile(source, path, "exec"), vars(module))
+            given = () if argument is None else (argument,)
+            config = module.get_config(*given) if hasattr(module, "get_config") else None
         if isinstance(config, Mapping):
             config = ConfigDict(dict(config))
     except Exception as error:  # The config is the user's own program.
@@ -76,6 +127,21 @@ def _run(path: Path) -> ConfigDict:
     if not isinstance(config, ConfigDict):
         raise InputError(f"{path} must define get_config(), which must return a ConfigDict.")
     return config
+
+
+@contextlib.contextmanager
+def _importing_beside(path: Path) -> Iterator[None]:
+    """Modules beside the config come first while it runs, as for a script, and last afterwards."""
+    folder = str(path.resolve().parent)
+    if folder in sys.path or folder in (str(Path(own).resolve()) for own in configs.__path__):
+        yield
+        return
+    sys.path.insert(0, folder)
+    try:
+        yield
+    finally:  # Its functions may import later, but the folder must not hide what sh_jax imports.
+        sys.path.remove(folder)
+        sys.path.append(folder)
 
 
 def _explained(error: Exception, path: Path) -> str:
@@ -87,8 +153,7 @@ def _explained(error: Exception, path: Path) -> str:
     in_config = [frame for frame in frames if frame.filename == str(path)]
     if not in_config:
         return f"{path}: {cause}"
-    last = in_config[-1]
-    return f"{path}, line {last.lineno}, `{(last.line or '')[:100]}`: {cause}"
+    return f"{user_code.describe_line(in_config[-1])}: {cause}"
 
 
 def _cause(error: Exception) -> str:
@@ -96,13 +161,4 @@ def _cause(error: Exception) -> str:
     misspelt = re.search(r'Key "(.+?)" does not exist and cannot be added', str(error))
     if misspelt:
         return str(unknown("config field", misspelt[1], _fields(default_config())))
-    if isinstance(error, InputError):
-        return str(error)
-    return f"{type(error).__name__}: {_one_line(error)}"
-
-
-def _one_line(error: Exception) -> str:
-    """A long message loses its middle, since the cause is often at its end."""
-    text = " ".join(str(error).split())
-    half = _MESSAGE_LENGTH // 2
-    return text if len(text) <= _MESSAGE_LENGTH else f"{text[:half]} ... {text[-half:]}"
+    return user_code.cause(error)

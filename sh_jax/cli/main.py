@@ -9,6 +9,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import NoReturn
 
 import sh_jax
 from sh_jax.cli import parser
@@ -18,7 +19,10 @@ _MOST_REPEATS = 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, 1 after a failure, 2 for bad input, or 130 when stopped."""
+    """Returns 0, 1 after a failure, 2 for bad input, or 130 when stopped.
+
+    Without `argv` it is the whole program, and being stopped ends the process.
+    """
     arguments = parser.parse(sys.argv[1:] if argv is None else argv)
     try:
         with _plain_process():
@@ -42,8 +46,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"Out of memory. {error}", 1)
     except KeyboardInterrupt:
         advice = " The same command goes on from here." if arguments.command == "sweep" else ""
-        return _fail(f"Stopped.{advice}", 130)
+        status = _fail(f"Stopped.{advice}", 130)
+        if argv is None:
+            _exit_now(status)
+        return status
     return 0
+
+
+def _exit_now(status: int) -> NoReturn:
+    """XLA may still be compiling on another thread, which would crash as Python shuts down."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)
 
 
 def _fail(message: str, status: int) -> int:

@@ -39,6 +39,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.set_defaults(handler=handler)
         define(command)
+    if argv and argv[0] == "sweep" and any(word.startswith("--flagfile") for word in argv):
+        argv = _with_flag_files(parser, argv)
     arguments, rest = parser.parse_known_args(argv)
     takes_overrides = arguments.command == "sweep"
     if rest and not (takes_overrides and rest[0].startswith(("--config.", "--noconfig."))):
@@ -47,14 +49,29 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     return arguments
 
 
+def _with_flag_files(parser: argparse.ArgumentParser, argv: Sequence[str]) -> list[str]:
+    """`argv` with the flags of each --flagfile in its place."""
+    from absl import flags as absl_flags
+
+    try:
+        return absl_flags.FlagValues().read_flags_from_files(list(argv), force_gnu=True)
+    except (absl_flags.Error, UnicodeError) as error:
+        parser.error(str(error).removeprefix("ERROR:: "))
+
+
 def _sweep(command: argparse.ArgumentParser) -> None:
-    """Run the paper's experiments, or go on with them."""
-    command.epilog = (
-        "Set any field with --config.FIELD=VALUE, as in --config.hash_sizes='(64,256)'."
-    )
+    """Run the paper's experiments or your own, or go on with them."""
+    command.epilog = "Set any field with --config.FIELD=VALUE, as in --config.hash_sizes=64,256."
     add = command.add_argument
-    add("--config", required=True, help="mnist, quick, angles, ablation, or a Python file")
+    add(
+        "--config",
+        required=True,
+        metavar="NAME[:ARGUMENT]",
+        help="a Python file, or a shipped config such as mnist or quick",
+    )
     add("--workdir", type=flags.path, help="default: runs/ and the config's name")
+    add("--dry_run", action="store_true", help="make every check, print the plan, and stop")
+    add("--flagfile", metavar="FILE", help="more flags, one to a line")
     add(
         "--cpu_devices", type=flags.count, metavar="N", help="on a CPU (default: one for each core)"
     )

@@ -110,13 +110,13 @@ def slurm_gpus() -> list[int] | None:
     if not visible or not in_step or environment.get("JAX_LOCAL_DEVICE_IDS"):
         return None
     gpus = len(visible.split(","))
-    if "SLURM_GPUS_PER_TASK" in environment:
-        return list(range(gpus))
     tasks_per_node = _expanded(environment["SLURM_STEP_TASKS_PER_NODE"])
     tasks = tasks_per_node[int(environment["SLURM_NODEID"])]
-    share = max(gpus // tasks, 1)
+    # Such as "2" or "a100:1,v100:1". A task sees more than that under --gpu-bind=none.
+    asked = re.findall(r"(?:^|[:=,])(\d+)(?=,|$)", environment.get("SLURM_GPUS_PER_TASK", ""))
+    share = min(sum(map(int, asked)), gpus) or max(gpus // tasks, 1)
     first = int(environment["SLURM_LOCALID"]) * share % gpus
-    return list(range(first, first + share))
+    return [(first + number) % gpus for number in range(share)]
 
 
 def _expanded(counts: str) -> list[int]:

@@ -1,7 +1,21 @@
-"""The paper's experiments. docs/sweeps.md is their manual."""
+"""Sweeps: the paper's experiments, and your own. docs/sweeps.md is their manual."""
 
 from sh_jax.experiments.config import default_config
+from sh_jax.experiments.export import load_results
+from sh_jax.experiments.models import register_model
+from sh_jax.experiments.optimizers import register_optimizer
+from sh_jax.experiments.phis import register_phi
 from sh_jax.experiments.report import build_report
 from sh_jax.experiments.sweep import run_sweep
+from sh_jax.experiments.tasks import register_task
 
-__all__ = ["build_report", "default_config", "run_sweep"]
+__all__ = [
+    "build_report",
+    "default_config",
+    "load_results",
+    "register_model",
+    "register_optimizer",
+    "register_phi",
+    "register_task",
+    "run_sweep",
+]

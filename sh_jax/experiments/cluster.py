@@ -1,8 +1,12 @@
 """The devices of all processes, as one axis along which jobs are shared out."""
 
+import contextlib
 import json
+import platform
+import re
 import socket
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TypeVar, cast
 
 import jax
@@ -85,6 +89,16 @@ class Cluster:
             hosts = self.exchange(socket.gethostname)
             free //= max(map(hosts.count, hosts))
         return free // 4
+
+
+def hardware() -> str:
+    """The model of the processor that JAX computes on."""
+    device = jax.local_devices()[0]
+    if device.platform != "cpu":
+        return device.device_kind
+    with contextlib.suppress(OSError, IndexError):
+        return re.findall(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())[0]
+    return platform.processor() or platform.machine()
 
 
 def _free_memory() -> int:

@@ -8,29 +8,34 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from sh_jax import checks, limits
+from sh_jax.data.datasets import STANDARDISATIONS
 from sh_jax.errors import InputError, unknown
-from sh_jax.experiments import precision
+from sh_jax.experiments import models, precision, tuning
+from sh_jax.experiments.cells import BASELINE
+from sh_jax.experiments.models import MODELS
+from sh_jax.experiments.optimizers import OPTIMIZERS
+from sh_jax.experiments.phis import PHIS, SIGN
+from sh_jax.experiments.tasks import TASKS, task_named
 from sh_jax.hashing import PIPELINES
 from sh_jax.matrices import registry
 
 PAPER_MATRICES = (
     "circulant", "random", "bin_perm", "bin_circ", "half_shift", "toeplitz", "ver_hor_shift",
 )  # fmt: skip
-TASKS = ("network", "knn", "angles")
-# What a result depends on, beside the precision and the data. The other fields only choose which
-# results to compute.
-PROTOCOL = (
-    "seed", "epochs", "batch_size", "hidden_units", "learning_rates", "tuning_repetitions",
-    "select_on", "init", "angles",
-)  # fmt: skip
-
 _CHOICES: dict[str, Collection[str]] = {
-    "tasks": TASKS,
     "pipelines": PIPELINES,
+    "tune": (tuning.BY_SIZE, tuning.BY_CELL),
     "select_on": ("test", "validation"),
     "init": ("fan_in", "unit_cube"),
     "precision": (precision.AUTO, *precision.PRECISIONS),
     "data.header": ("auto", "yes", "no"),
+    "data.standardise": STANDARDISATIONS,
+}
+_REGISTRIES = {"tasks": TASKS, "phis": PHIS, "model": MODELS, "optimizer": OPTIMIZERS}
+_RANGES = {
+    "seed": (0, 2**63 - 1),
+    "tuning_repetitions": (0, limits.BITS),
+    "data.train_rows": (0, 2**31 - 1),
 }
 
 
@@ -42,13 +47,17 @@ def default_config() -> ConfigDict:
             "matrices": PAPER_MATRICES,
             "hash_sizes": (16, 32, 64, 128, 256, 512, 1024),
             "pipelines": ("short",),
+            "phis": (SIGN,),
             "repetitions": 1000,
             "seed": 0,
+            "model": models.PAPER,
+            "optimizer": "sgd",
             "epochs": 30,
             "batch_size": 32,
             "hidden_units": 100,
             "learning_rates": (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0),
-            "tuning_repetitions": 1,
+            "tune": tuning.BY_SIZE,
+            "tuning_repetitions": 0,
             "select_on": "test",
             "init": "fan_in",
             "precision": precision.AUTO,
@@ -65,6 +74,8 @@ def default_config() -> ConfigDict:
                 "vector_column": "",
                 "ignore_columns": (),
                 "header": "auto",
+                "standardise": "scalar",
+                "train_rows": 0,
             },
         }
     ).lock()
@@ -72,7 +83,11 @@ def default_config() -> ConfigDict:
 
 def checked(config: object) -> ConfigDict:
     """A complete copy of `config` in plain types, or an InputError that names the field."""
-    return ConfigDict(_section("", config, default_config())).lock()
+    settings = ConfigDict(_section("", config, default_config())).lock()
+    for name in settings.tasks:
+        if not any(task_named(name).cells(settings)):
+            raise InputError(f"The task {name!r} has no baseline, and matrices names nothing else.")
+    return settings
 
 
 def _section(prefix: str, given: object, defaults: ConfigDict) -> dict[str, Any]:
@@ -102,20 +117,21 @@ def _field(name: str, value: Any, default: Any) -> Any:
 
 def _value(name: str, value: Any, kind: type) -> Any:
     if kind is int:
-        low, high = (0, 2**63 - 1) if name == "seed" else (1, limits.BITS)
-        return checks.as_int(name, value, low, high)
+        return checks.as_int(name, value, *_RANGES.get(name, (1, limits.BITS)))
     if kind is float:
         return checks.as_real(name, value, 0, 1 if name == "angles" else math.inf)
     if name.startswith("data.") and (value is None or isinstance(value, os.PathLike)):
         value = os.fspath(value or "")
     if not isinstance(value, kind):
         raise InputError(f"{name} must be of type {kind.__name__}, got {value!r}.")
-    choices = _sweepable_families() if name == "matrices" else _CHOICES.get(name)
+    choices = _choices(name)
     if choices and value not in choices:
         raise unknown(f"value for {name}:", value, choices)
     return value
 
 
-def _sweepable_families() -> list[str]:
-    """psi_regular needs its sets, so it is swept by registering a family that supplies them."""
-    return [name for name in registry.names() if name != "psi_regular"]
+def _choices(field: str) -> Collection[str] | None:
+    if field == "matrices":
+        # psi_regular needs its sets, so it is swept by registering a family that supplies them.
+        return [*(name for name in registry.names() if name != "psi_regular"), BASELINE]
+    return _REGISTRIES[field].names() if field in _REGISTRIES else _CHOICES.get(field)

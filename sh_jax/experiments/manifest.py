@@ -1,10 +1,8 @@
 """sweep.json: what a workdir's results were computed with, so that others never mix in."""
 
-import contextlib
 import importlib.metadata
 import json
 import platform
-import re
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
@@ -15,13 +13,17 @@ import sh_jax
 from sh_jax import files
 from sh_jax.data.datasets import Dataset
 from sh_jax.errors import InputError
-from sh_jax.experiments import precision
-from sh_jax.experiments.config import PROTOCOL
-from sh_jax.experiments.families import Families, Specimen
+from sh_jax.experiments import definitions, models, precision, tuning
+from sh_jax.experiments.cluster import hardware
+from sh_jax.experiments.definitions import Definitions, Specimen
+from sh_jax.experiments.tasks import BUILT_IN
 from sh_jax.kernels.xla import dispatch
 
-FORMAT = 2
+FORMAT = 3
 NAME = "sweep.json"
+# What a result may depend on, beside the precision and the data. The config's other fields only
+# choose which results to compute.
+PROTOCOL = ("seed", *(field for task in BUILT_IN.values() for field in task.protocol))
 
 
 class DataRecord(TypedDict):
@@ -29,6 +31,7 @@ class DataRecord(TypedDict):
 
     name: str
     fingerprint: str
+    standardise: str
     dim: int
     train_rows: int
     test_rows: int
@@ -36,13 +39,19 @@ class DataRecord(TypedDict):
 
 
 class Manifest(TypedDict):
-    """The file's content. docs/formats.md describes it."""
+    """The file's content. docs/workdirs.md describes it."""
 
     format: int
     protocol: dict[str, Any]  # The config's fields that are named in PROTOCOL.
     data: DataRecord
     precisions: list[str]  # Of the networks. Only a workdir begun in format 1 can have several.
-    families: Families
+    networks_begun_in: int  # The format at the time.
+    network_matrices: list[str]  # Those that a run has asked networks of.
+    families: dict[str, list[Specimen]]
+    phis: dict[str, list[Specimen]]
+    models: dict[str, list[Specimen]]
+    optimizers: dict[str, list[Specimen]]
+    tasks: dict[str, list[Specimen]]
     machines: list[dict[str, str]]
     pair_angles: NotRequired[list[float]]
 
@@ -55,14 +64,31 @@ def new(config: ConfigDict, data: Dataset) -> Manifest:
     described = DataRecord(
         name=data.name,
         fingerprint=data.fingerprint,
+        standardise=config.data.standardise,
         dim=data.vectors.shape[1],
         train_rows=int(data.train_rows),
-        test_rows=int(len(data.labels) - data.train_rows),
+        test_rows=int(data.test_rows),
         classes=list(data.classes),
     )
     return Manifest(
-        format=FORMAT, protocol=protocol, data=described, precisions=[], families={}, machines=[]
+        format=FORMAT,
+        protocol=protocol,
+        data=described,
+        precisions=[],
+        networks_begun_in=FORMAT,
+        network_matrices=[],
+        families={},
+        phis={},
+        models={},
+        optimizers={},
+        tasks={},
+        machines=[],
     )
+
+
+def definitions_of(manifest: Manifest) -> Definitions:
+    """Its records of the user's functions, by kind. Changing one changes the manifest."""
+    return {kind: manifest[kind] for kind in definitions.KINDS}  # type: ignore[literal-required]
 
 
 def read(workdir: Path) -> Manifest:
@@ -77,8 +103,8 @@ def read(workdir: Path) -> Manifest:
                 f"{workdir} has format version {manifest['format']}, newer than the {FORMAT} "
                 "that this sh_jax reads; upgrade sh_jax."
             )
-        if manifest["format"] == 1:
-            _upgrade_format_1(manifest)
+        if manifest["format"] < FORMAT:
+            _upgrade(manifest)
         _check_complete(manifest)
     except InputError:
         raise
@@ -92,24 +118,20 @@ def write(workdir: Path, manifest: Manifest) -> None:
     files.write_text(workdir / NAME, json.dumps(manifest, indent=2) + "\n")
 
 
-def check_same(found: Manifest, wanted: Manifest, workdir: Path) -> None:
-    """Refuses a run whose protocol or data are not the workdir's."""
-    advice = "Restore it, or use another workdir."
-    for field, value in wanted["protocol"].items():
-        old = found["protocol"][field]
-        if old != value:
-            raise InputError(f"{workdir} was run with {field}={old}, not {value}. {advice}")
-    if found["data"]["fingerprint"] != wanted["data"]["fingerprint"]:
-        raise InputError(
-            f"{workdir} was run on other data ({found['data']['name']}) than data.source "
-            f"gives now ({wanted['data']['name']}). {advice}"
-        )
-
-
-def _upgrade_format_1(manifest: Manifest) -> None:
-    manifest["format"] = FORMAT
-    manifest["precisions"] = precision.of_format_1(one["hardware"] for one in manifest["machines"])
-    manifest["families"] = {}
+def _upgrade(manifest: Manifest) -> None:
+    """Writes out what formats 1 and 2 took for granted."""
+    if manifest["format"] == 1:
+        machines = manifest["machines"]
+        manifest["precisions"] = precision.of_format_1(one["hardware"] for one in machines)
+        manifest["families"] = {}
+    for specimens in manifest["families"].values():
+        for specimen in specimens:
+            specimen["any_scale"] = True
+    manifest["protocol"] |= {"model": models.PAPER, "optimizer": "sgd", "tune": tuning.BY_CELL}
+    manifest["data"]["standardise"] = "scalar"
+    manifest["networks_begun_in"] = manifest["format"]
+    manifest["network_matrices"] = []
+    manifest.update({"format": FORMAT, "phis": {}, "models": {}, "optimizers": {}, "tasks": {}})
 
 
 def _check_complete(manifest: Manifest) -> None:
@@ -117,27 +139,22 @@ def _check_complete(manifest: Manifest) -> None:
     missing = Manifest.__required_keys__ - manifest.keys()
     missing |= set(PROTOCOL) - manifest["protocol"].keys()
     missing |= DataRecord.__required_keys__ - manifest["data"].keys()
-    for specimens in manifest["families"].values():
-        for specimen in specimens:
-            missing |= Specimen.__required_keys__ - specimen.keys()
+    for kind, records in definitions_of(manifest).items():
+        own = {"fingerprint", "values", "bytes"} if kind == "families" else {"outputs", "machine"}
+        for specimens in records.values():
+            for specimen in specimens:
+                missing |= {"shape", *own} - specimen.keys()
     if missing or not manifest["machines"]:
         raise KeyError(*sorted(missing) or ["machines"])
 
 
 def machine() -> dict[str, str]:
     """The hardware and the versions in use."""
-    device = jax.devices()[0]
-    kind = device.device_kind
-    if device.platform == "cpu":
-        kind = platform.processor() or platform.machine()
-        with contextlib.suppress(OSError):
-            names = re.findall(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())
-            kind = names[0] if names else kind
     count = jax.device_count()
     noun = "device" if count == 1 else "devices"
     packages = ("jax", "jaxlib", "flax", "optax", "numpy")
     return {
-        "hardware": f"{kind}, {count} {device.platform.upper()} {noun}",
+        "hardware": f"{hardware()}, {count} {jax.devices()[0].platform.upper()} {noun}",
         "processes": str(jax.process_count()),
         "kernels": "native" if dispatch.use_native() else "XLA",
         "python": platform.python_version(),

@@ -3,17 +3,39 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from ml_collections import ConfigDict
 
+from sh_jax.checks import Array
 from sh_jax.data.datasets import Dataset
-from sh_jax.experiments.cells import Cell, Job
+from sh_jax.experiments.cells import Cell, Job, Row
 from sh_jax.experiments.cluster import Cluster
 
-Values = tuple[float | None, ...]
+
+class Data(NamedTuple):
+    """What a task's `measure` is given.
+
+    Attributes:
+        train: (rows, dim) float32.
+        test: (rows, dim) float32.
+        train_labels: (rows,) int32, numbering the classes from 0; None if the data has no labels.
+        test_labels: the same for the test rows.
+    """
+
+    train: Array
+    test: Array
+    train_labels: Array | None = None
+    test_labels: Array | None = None
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "Data":
+        """Views of a data set's rows."""
+        parts = [dataset.vectors] if dataset.labels is None else [dataset.vectors, dataset.labels]
+        return cls(*(half for part in parts for half in np.split(part, [dataset.train_rows])))
 
 
 @dataclasses.dataclass
@@ -32,15 +54,27 @@ class Context:
     @functools.cached_property
     def labels(self) -> jax.Array:
         """The labels on every device."""
-        return self.cluster.replicate(self.data.labels)
+        return self.cluster.replicate(np.asarray(self.data.labels))
+
+    @functools.cached_property
+    def split(self) -> Data:
+        """The training and the test rows on every device."""
+        return jax.tree.map(self.cluster.replicate, Data.of(self.data))
+
+    @functools.cached_property
+    def local_split(self) -> Data:
+        """The same on this process's first device."""
+        return jax.block_until_ready(jax.tree.map(jnp.asarray, Data.of(self.data)))
 
 
 class Runner(abc.ABC):
-    """Runs the cells that have the same `program_of` as `cell`."""
+    """Runs `cell`, and the cells that share its program (see `Task.program_of`)."""
 
     job_bytes: int  # The memory that a job takes on its device.
     job_cost: float  # Its time, roughly, in the FLOP of a large matmul.
     cpu_width: int  # The jobs to a device past which a CPU gets no faster.
+    accelerator_width = 256  # The same for a TPU or a GPU.
+    is_random = True  # Else one repetition is enough.
 
     def __init__(self, context: Context, cell: Cell) -> None:
         self.context = context
@@ -49,14 +83,9 @@ class Runner(abc.ABC):
         self.data = context.data
         self.cluster = context.cluster
 
-    @staticmethod
-    def program_of(cell: Cell) -> Hashable:
-        """What cells must have in common to share a chunk."""
-        return cell.bits
-
     @abc.abstractmethod
-    def run(self, jobs: list[Job], width: int) -> list[Values]:
-        """Each job's values, computed `width` to a device."""
+    def run(self, jobs: list[Job], width: int) -> list[Row]:
+        """A row for each job, computed `width` to a device."""
 
 
 def percent(count: int, total: int) -> float:

@@ -2,89 +2,65 @@
 
 import collections
 import math
-import statistics
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ml_collections import ConfigDict
-
-from sh_jax.experiments.angles import AnglesRunner
-from sh_jax.experiments.cells import Cell, Job, cells_of
-from sh_jax.experiments.knn import KnnRunner
-from sh_jax.experiments.network import NetworkRunner
-from sh_jax.experiments.results import Row
+from sh_jax.experiments import tuning
+from sh_jax.experiments.cells import Cell, Job, Row
 from sh_jax.experiments.runner import Context, Runner
-
-_RUNNERS: dict[str, type[Runner]] = {
-    "angles": AnglesRunner,
-    "knn": KnnRunner,
-    "network": NetworkRunner,
-}
-_ACCELERATOR_WIDTH = 256
-_COMPILE_COST = 5e10  # For each cell, in the units of a runner's job_cost.
+from sh_jax.experiments.tasks import task_named
+from sh_jax.experiments.tasks.task import Task
 
 
 class Chunk(NamedTuple):
     """Jobs that run at once, `width` to a device."""
 
+    task: Task
     runner: Runner
     jobs: list[Job]
     width: int
 
     @property
-    def log(self) -> str:
-        """The file that takes the results."""
+    def round(self) -> int:
+        """Round 0 fills every table once, and each later one doubles the repetitions."""
         job = self.jobs[0]
-        return "tuning" if job.tuning else "angles" if job.cell.task == "angles" else "results"
+        return 0 if job.tuning else job.repetition.bit_length()
 
 
-def plan(context: Context, rows: dict[str, list[Row]]) -> list[Chunk]:
-    """The chunks that `rows` still lack, in rounds that each double the repetitions."""
-    config, cluster = context.config, context.cluster
-    done = {Job(row.cell, row.repetition) for row in rows["results"] + rows["angles"]}
-    done |= {Job(row.cell, row.repetition, True, row.values[0]) for row in rows["tuning"]}
+def plan(context: Context, rows: Iterable[Row]) -> list[Chunk]:
+    """The chunks that `rows` still lack, round by round."""
+    cluster = context.cluster
+    done = set(map(_job_of, rows))
     memory, devices = cluster.memory(), len(cluster.devices)
     chunks = []
-    for task in (task for task in _RUNNERS if task in config.tasks):
-        groups = collections.defaultdict(list)
-        for cell in cells_of(config, task):
-            groups[_RUNNERS[task].program_of(cell)].append(cell)
+    for task, runner, phases in _groups(context):
+        most = runner.cpu_width if cluster.on_cpu else runner.accelerator_width
+        # From all jobs, not the missing ones, so that a resumed sweep needs no new program.
+        width = _width(map(len, phases), devices, min(most, memory // runner.job_bytes))
+        for phase in phases:
+            jobs, size = [job for job in phase if job not in done], width * devices
+            starts = range(0, len(jobs), size)
+            chunks += [Chunk(task, runner, jobs[at : at + size], width) for at in starts]
+    return sorted(chunks, key=lambda chunk: chunk.round)
+
+
+def _job_of(row: Row) -> Job:
+    rate = row.metrics[tuning.RATE] if row.tuning else None
+    return Job(row.cell, row.repetition, row.tuning, rate)
+
+
+def _groups(context: Context) -> Iterator[tuple[Task, Runner, tuple[list[Job], list[Job]]]]:
+    """Each runner, with its rate search and its repetitions proper. Training comes last."""
+    config = context.config
+    for task in sorted(map(task_named, config.tasks), key=lambda task: task.trains):
+        groups: dict[object, list[Cell]] = collections.defaultdict(list)
+        for cell in task.cells(config):
+            groups[task.program_of(cell)].append(cell)
         for cells in groups.values():
-            runner = _RUNNERS[task](context, cells[0])
-            phases = _phases(config, cells)
-            most = runner.cpu_width if cluster.on_cpu else _ACCELERATOR_WIDTH
-            # From all jobs, not the missing ones, so that a resumed sweep needs no new program.
-            width = _width(map(len, phases), devices, min(most, memory // runner.job_bytes))
-            for phase in phases:
-                jobs, size = [job for job in phase if job not in done], width * devices
-                starts = range(0, len(jobs), size)
-                chunks += [Chunk(runner, jobs[at : at + size], width) for at in starts]
-    return sorted(
-        chunks, key=lambda c: 0 if c.log == "tuning" else c.jobs[0].repetition.bit_length()
-    )
-
-
-def costs(chunks: list[Chunk]) -> Iterator[int]:
-    """Each chunk's share of the time, for the progress bar."""
-    compiled: set[Cell] = set()
-    for chunk in chunks:
-        new = {job.cell for job in chunk.jobs} - compiled
-        compiled |= new
-        yield round(chunk.runner.job_cost * chunk.width + _COMPILE_COST * len(new))
-
-
-def _phases(config: ConfigDict, cells: list[Cell]) -> tuple[list[Job], list[Job]]:
-    """The learning-rate search and the repetitions proper."""
-    searches = cells[0].task == "network" and len(config.learning_rates) > 1
-    tuning = [
-        Job(cell, repetition, True, rate)
-        for cell in cells
-        for repetition in range(config.tuning_repetitions if searches else 0)
-        for rate in config.learning_rates
-    ]
-    draws_nothing = cells[0].task == "knn" and not cells[0].bits
-    repetitions = range(1 if draws_nothing else config.repetitions)
-    return tuning, [Job(cell, repetition) for repetition in repetitions for cell in cells]
+            runner = task.runner(context, cells[0])
+            search = tuning.search_jobs(config, cells) if task.trains else []
+            repetitions = range(config.repetitions if runner.is_random else 1)
+            yield task, runner, (search, [Job(cell, n) for n in repetitions for cell in cells])
 
 
 def _width(counts: Iterable[int], devices: int, most: int) -> int:
@@ -94,13 +70,3 @@ def _width(counts: Iterable[int], devices: int, most: int) -> int:
         range(1, max(most, 1) + 1),
         key=lambda width: (width + 2) * sum(math.ceil(n / (width * devices)) for n in sizes),
     )
-
-
-def best_rate(tuning: Iterable[Row], cell: Cell) -> float | None:
-    """The rate with the lowest mean error, ties to the lowest; never one that diverged."""
-    errors: dict[Any, list[Any]] = collections.defaultdict(list)
-    for row in tuning:
-        if row.cell == cell:
-            errors[row.values[0]].append(row.values[2])
-    means = ((statistics.fmean(values), rate) for rate, values in errors.items())
-    return min((pair for pair in means if not math.isnan(pair[0])), default=(None, None))[1]

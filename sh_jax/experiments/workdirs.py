@@ -1,80 +1,153 @@
-"""A workdir, as its one writer sees it."""
+"""A workdir, checked against the run that is to add to it.
 
-import contextlib
-from collections.abc import Iterator, Sequence
+Only what has left a row binds that run: a first try that failed does not, and neither do the
+settings of a task that has no results yet.
+"""
+
+from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
-from ml_collections import ConfigDict
-
-from sh_jax.data.datasets import Dataset
-from sh_jax.experiments import angles, families, manifest, precision, results
-from sh_jax.experiments.families import Families
+from sh_jax.errors import InputError
+from sh_jax.experiments import definitions, manifest, precision, tuning
+from sh_jax.experiments.cells import Row, families_of
+from sh_jax.experiments.definitions import Definitions
 from sh_jax.experiments.lock import Lock
 from sh_jax.experiments.manifest import Manifest
-from sh_jax.experiments.results import Row
+from sh_jax.experiments.results import Logs
+from sh_jax.experiments.runner import Context
+from sh_jax.experiments.tasks import BUILT_IN, task_named
+from sh_jax.experiments.tasks.task import Task
+
+_ADVICE = "Restore it, or use another workdir."
 
 
 class Workdir:
-    """The results so far, checked against the run that is to add to them.
+    """The results so far. Opening it writes nothing.
 
     Attributes:
+        record: the manifest, as it is to be once the run has begun.
         texts: the whole lines of each log, as they were found.
         rows: the same, parsed.
         precision: the one that the run must train its networks in.
     """
 
-    def __init__(
-        self, folder: Path, lock: Lock, config: ConfigDict, data: Dataset, registered: Families
-    ) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, context: Context, registered: Definitions) -> None:
+        self.folder = folder
+        self._context = context
+        wanted = manifest.new(context.config, context.data)
+        paths = [folder / manifest.NAME, *(log.path for log in Logs(folder, ()).all())]
+        found = manifest.read(folder) if any(path.exists() for path in paths) else wanted
+        logs = Logs(folder, found["protocol"]["angles"])
+        self.texts = logs.texts()
+        self.rows = logs.parse(self.texts)
+        self._begun = [task_named(name) for name in {row.cell.task for row in self.rows}]
+        self._asked = [task_named(name) for name in context.config.tasks]
+        self._has_networks = any(task.trains for task in self._begun)
+
+        self.record = found if self.rows else wanted
+        self._check_data(wanted)
+        self._settle_protocol(wanted)
+        self.precision = self._settle_precision()
+        self._merge_definitions(registered)
+        self._take_notes()
+        _add_new(self.record["machines"], manifest.machine())
+
+    def _check_data(self, wanted: Manifest) -> None:
+        old, new = self.record["data"], wanted["data"]
+        self._check("data.standardise", old["standardise"], new["standardise"])
+        if old["fingerprint"] == new["fingerprint"]:
+            return
+        if (old["name"], old["test_rows"]) == (new["name"], new["test_rows"]):
+            self._check("data.train_rows", old["train_rows"], new["train_rows"])
+        raise InputError(
+            f"{self.folder} was run on other data ({old['name']}) than data.source gives now "
+            f"({new['name']}). {_ADVICE}"
+        )
+
+    def _settle_protocol(self, wanted: Manifest) -> None:
+        """Keeps the fields that rows depend on, and takes the others from the config."""
+        old, new = self.record["protocol"], dict(wanted["protocol"])
+        if not self._has_networks:
+            self.record["networks_begun_in"] = manifest.FORMAT
+            new["tuning_repetitions"] = tuning.seeds(new["tune"], new["tuning_repetitions"])
+        else:
+            new["tuning_repetitions"] = new["tuning_repetitions"] or old["tuning_repetitions"]
+            if self.record["networks_begun_in"] < 3:  # Its config had no such field.
+                new["tune"] = old["tune"]
+        self._check("seed", old["seed"], new["seed"])
+        for task in self._begun:
+            for field in task.protocol:
+                if task in self._asked:
+                    self._check(field, old[field], new[field])
+                new[field] = old[field]
+        self.record["protocol"] = new
+
+    def _settle_precision(self) -> str:
+        config, record = self._context.config, self.record
+        if not self._has_networks:
+            record["precisions"], record["network_matrices"] = [], []
+        if not any(task.trains for task in self._asked):
+            return config.precision
+        chosen = precision.choose(config.precision, record["precisions"], self.folder)
+        _add_new(record["precisions"], chosen)
+        for name in families_of(config):
+            _add_new(record["network_matrices"], name)
+        return chosen
+
+    def _merge_definitions(self, registered: Definitions) -> None:
+        cells, protocol = {row.cell for row in self.rows}, self.record["protocol"]
+        with_rows = {
+            "families": {cell.matrix for cell in cells},
+            "phis": {cell.phi for cell in cells},
+            "models": {protocol["model"]} if self._has_networks else set(),
+            "optimizers": {protocol["optimizer"]} if self._has_networks else set(),
+            "tasks": {cell.task for cell in cells},
+        }
+        for name in with_rows["families"].intersection(families_of(self._context.config)):
+            # A few built-in names can be registered, so a name may have changed hands.
+            was_own = name in self.record["families"]
+            if was_own != (name in registered["families"]):
+                raise InputError(
+                    f"{self.folder} was run with another definition of the family {name!r}: "
+                    f"{'a registered' if was_own else 'the built-in'} one. {_ADVICE}"
+                )
+        for kind, records in manifest.definitions_of(self.record).items():
+            binding = {name: old for name, old in records.items() if name in with_rows[kind]}
+            records.clear()
+            records |= definitions.merged(
+                self._context, kind, binding, registered[kind], self.folder
+            )
+
+    def _take_notes(self) -> None:
+        record = cast(dict[str, object], self.record)
+        for task in BUILT_IN.values():
+            for field, compute in task.notes.items():
+                if task not in self._begun:
+                    record.pop(field, None)
+                if task in self._asked and field not in record:
+                    record[field] = compute(self._context)
+
+    def _check(self, field: str, old: object, new: object) -> None:
+        if old != new:
+            raise InputError(f"{self.folder} was run with {field}={old}, not {new}. {_ADVICE}")
+
+
+class Writer:
+    """Adds to a workdir that was opened under its lock."""
+
+    def __init__(self, workdir: Workdir, lock: Lock) -> None:
         self._lock = lock
-        self._logs = results.logs_of(folder, config.angles)
-        record = self._matching_manifest(config, data)
-        self.texts = {name: log.text() for name, log in self._logs.items()}
-        self.rows = {name: log.parse(self.texts[name]) for name, log in self._logs.items()}
-
-        # Only what has left a row binds this run: a first try that failed does not.
-        cells = {row.cell for rows in self.rows.values() for row in rows}
-        matrices = {cell.matrix for cell in cells}
-        recorded = {name: old for name, old in record["families"].items() if name in matrices}
-        record["families"] = families.merged(recorded, registered, folder)
-        if not any(cell.task == "network" for cell in cells):
-            record["precisions"] = []
-        self.precision = config.precision
-        if "network" in config.tasks:
-            self.precision = precision.choose(config.precision, record["precisions"], folder)
-            _add_new(record["precisions"], self.precision)
-        if "angles" in config.tasks and "pair_angles" not in record:
-            record["pair_angles"] = angles.true_angles(data, config.angles)
-        _add_new(record["machines"], manifest.machine())
-
-        # Nothing is written before every check has passed.
-        manifest.write(folder, record)
-        for log in self._logs.values():
+        self._logs = Logs(workdir.folder, workdir.record["protocol"]["angles"])
+        lock.check()
+        for log in self._logs.all():
             log.mend()
+        manifest.write(workdir.folder, workdir.record)
 
-    def append(self, log: str, rows: Sequence[Row]) -> None:
-        """Adds rows to the log of that name."""
+    def append(self, task: Task, rows: Sequence[Row]) -> None:
+        """Adds the rows of one chunk."""
         self._lock.check()
-        self._logs[log].append(rows)
-
-    def _matching_manifest(self, config: ConfigDict, data: Dataset) -> Manifest:
-        wanted = manifest.new(config, data)
-        paths = [self._folder / manifest.NAME, *(log.path for log in self._logs.values())]
-        if not any(path.exists() for path in paths):
-            return wanted
-        found = manifest.read(self._folder)
-        manifest.check_same(found, wanted, self._folder)
-        return found
-
-
-@contextlib.contextmanager
-def opened(
-    folder: Path, config: ConfigDict, data: Dataset, registered: Families
-) -> Iterator[Workdir]:
-    """Locks `folder`, which is made if need be, for a run of `config`."""
-    with Lock(folder).held() as lock:
-        yield Workdir(folder, lock, config, data, registered)
+        self._logs.append(task, rows)
 
 
 def _add_new(items: list, item: object) -> None:

@@ -1,9 +1,12 @@
 """What a config file may be, and what is said when it fails."""
 
+import sys
+
 import pytest
 
 from sh_jax.cli import config_file
-from tests.helpers import ROOT
+from sh_jax.experiments.config import checked
+from tests.helpers import ROOT, blobs
 
 HEAD = "import json\nfrom sh_jax.experiments import default_config\ndef get_config():\n"
 
@@ -45,3 +48,46 @@ def test_a_plain_dict_takes_overrides(tmp_path):
 
 def test_the_shipped_configs_are_found_by_name():
     assert config_file.find("quick").read_text() == (ROOT / "configs/quick.py").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "field", "wanted"),
+    [
+        (["--config.matrices=circulant,toeplitz"], "matrices", ("circulant", "toeplitz")),
+        (["--config.matrices", "circulant, toeplitz"], "matrices", ("circulant", "toeplitz")),
+        (["--config.matrices=('random',)"], "matrices", ("random",)),
+        (["--config.tasks=knn"], "tasks", ("knn",)),
+        (["--config.hash_sizes=8,16"], "hash_sizes", (8, 16)),
+        (["--config.learning_rates=1e-3,1"], "learning_rates", (0.001, 1.0)),
+        (["--config.data.ignore_columns=1,a b"], "data.ignore_columns", ("1", "a b")),
+        (["--config.data.train_rows=7"], "data.train_rows", 7),
+    ],
+)
+def test_lists_need_no_quotes_and_any_field_can_be_set(tmp_path, flags, field, wanted):
+    (tmp_path / "c.py").write_text("def get_config(): return {}")
+    for path in (tmp_path / "c.py", config_file.find("mnist")):
+        assert checked(config_file.load(path, flags))[field] == wanted
+
+
+def test_a_dry_run_with_a_flag_file_an_argument_and_a_module_beside(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (folder := tmp_path / "study").mkdir()
+    (folder / "sizes_beside.py").write_text("def parse(text): return (int(text), 2 * int(text))")
+    (folder / "c.py").write_text(
+        "import sizes_beside\n"
+        "def get_config(text): return {'hash_sizes': sizes_beside.parse(text), 'repetitions': 4}"
+    )
+    (tmp_path / "flags.txt").write_text(
+        f"# A comment\n--config=study/c.py:8\n--config.data.source={blobs(tmp_path / 'b.npz')}\n\n"
+        "--config.data.label_column=y\n--config.matrices=circulant,toeplitz\n"
+    )
+    status, plan, _ = cli("sweep", "--flagfile=flags.txt", "--dry_run")
+    plan = " ".join(plan.split())
+    assert status == 0
+    assert "b.npz: 240 training and 60 test rows, n = 24 Devices:" in plan
+    assert "Cells: 10, with 4 repetitions: network, knn; circulant, toeplitz; k = 8, 16" in plan
+    assert "Workdir: runs/c_8 To run: 37 repetitions, and 165 runs of the learning-rate" in plan
+    assert not (tmp_path / "runs").exists()
+    status, _, error = cli("sweep", "--flagfile=absent.txt")
+    assert (status, error.count("\n")) == (2, 1)
+    assert "absent.txt" in error

@@ -22,6 +22,8 @@ SLURM = {
     "SLURM_NODEID": "0",
     "SLURM_STEP_TASKS_PER_NODE": "1(x2)",
 }
+# The second of two tasks. Under --gpu-bind=none, it sees the GPUs of both.
+UNBOUND = {"SLURM_STEP_TASKS_PER_NODE": "2", "SLURM_LOCALID": "1"}
 
 
 @pytest.fixture
@@ -75,6 +77,10 @@ def test_listening_on_every_interface_is_announced_and_can_be_avoided(join):
         ),
         ("3", {"SLURM_STEP_TASKS_PER_NODE": "4", "SLURM_LOCALID": "3"}, "0"),
         ("2,3", {"SLURM_STEP_TASKS_PER_NODE": "2", "SLURM_GPUS_PER_TASK": "2"}, "0,1"),
+        ("0,1,2,3", UNBOUND | {"SLURM_GPUS_PER_TASK": "1"}, "1"),
+        ("0,1,2,3", UNBOUND | {"SLURM_GPUS_PER_TASK": "a100:2"}, "2,3"),
+        ("0,1,2,3", UNBOUND | {"SLURM_GPUS_PER_TASK": "a100:1,2080:1"}, "2,3"),
+        ("2,3", UNBOUND | {"SLURM_GPUS_PER_TASK": "2"}, "0,1"),
         ("0,1,2,3", {"JAX_LOCAL_DEVICE_IDS": "1,3"}, "1,3"),
         ("", {"SLURM_LOCALID": "1"}, "1"),
     ],

@@ -3,7 +3,19 @@ import csv
 import pytest
 
 from sh_jax.experiments import default_config
+from sh_jax.experiments.models import MODELS
+from sh_jax.experiments.optimizers import OPTIMIZERS
+from sh_jax.experiments.phis import PHIS
+from sh_jax.experiments.tasks import TASKS
+from sh_jax.matrices import registry
 from tests.helpers import blobs
+
+
+@pytest.fixture(autouse=True)
+def _nothing_registered(monkeypatch):
+    monkeypatch.setattr(registry, "_registered", {})
+    for functions in (TASKS, MODELS, OPTIMIZERS, PHIS):
+        monkeypatch.setattr(functions, "registered", {})
 
 
 @pytest.fixture

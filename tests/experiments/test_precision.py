@@ -8,7 +8,8 @@ import pytest
 
 import sh_jax as sh
 from sh_jax.experiments import manifest, run_sweep
-from sh_jax.experiments.network import NetworkRunner
+from sh_jax.experiments.cells import Row
+from sh_jax.experiments.tasks.network import NetworkRunner
 
 pytestmark = [
     pytest.mark.usefixtures("no_report"),
@@ -30,7 +31,11 @@ def train(config, tmp_path, monkeypatch):
 
         def record(runner, jobs, width):
             given.add(runner.config.precision)
-            return [(job.rate, 1.0, 2.0) for job in jobs]
+            errors = {"train_error": 1.0, "test_error": 2.0, "selection_error": 2.0}
+            return [
+                Row(job.cell, job.repetition, {"learning_rate": job.rate, **errors}, job.tuning)
+                for job in jobs
+            ]
 
         monkeypatch.setattr(NetworkRunner, "run", record)
         config.update(precision=precision, repetitions=config.repetitions + 1)

@@ -7,8 +7,7 @@ import time
 
 import pytest
 
-from sh_jax.experiments import run_sweep
-from sh_jax.matrices import registry
+from sh_jax.experiments import load_results, run_sweep
 from tests.helpers import ROOT, free_address
 
 OWN_FAMILY = """
@@ -17,13 +16,15 @@ def signs(key, shape):
     values = jax.random.rademacher(key, shape, "float32")
     return sh.matrices.from_function(lambda values, x: x @ values.T, values, shape)
 sh.matrices.register("signs", signs)
+from sh_jax.experiments import register_task
+register_task("ones", lambda hasher, data, key: {"ones": (hasher(data.test) > 0).sum()})
 """
 
 
 @pytest.fixture
-def start(config, tmp_path, monkeypatch):
+def start(config, tmp_path):
     config.update(matrices=("circulant", "signs"), repetitions=200, baselines=False, epochs=40)
-    monkeypatch.setattr(registry, "_registered", {})
+    config.tasks += ("ones",)
     exec(OWN_FAMILY, {"__name__": __name__})
     (tmp_path / "c.py").write_text(
         f"{OWN_FAMILY}from ml_collections import ConfigDict\n"
@@ -83,6 +84,12 @@ def check_results(config, tmp_path, rows_of, no_report):
         run_sweep(config, tmp_path / "reference")
         found, wanted = rows_of(tmp_path / "w"), rows_of(tmp_path / "reference")
         assert found.keys() == wanted.keys()
+        own, expected = (
+            [row for row in load_results(tmp_path / name).to_pylist() if row["task"] == "ones"]
+            for name in ("w", "reference")
+        )
+        assert len(own) == 400
+        assert own == expected
         differing = [key for key in wanted if found[key] != wanted[key]]
         # Rounding may now and then tip one example of one network.
         assert len(differing) <= 4

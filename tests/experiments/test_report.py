@@ -12,13 +12,16 @@ from hypothesis import strategies as st
 from sh_jax.experiments import build_report, run_sweep
 from sh_jax.experiments.config import PAPER_MATRICES
 from sh_jax.experiments.report import comparison, console_tables, tables
-from sh_jax.experiments.report.error_figures import error_figure
+from sh_jax.experiments.report.angle_estimates import estimates_by_variant
+from sh_jax.experiments.report.measures import measures_of
+from sh_jax.experiments.report.metric_figures import metric_figure
 from sh_jax.experiments.report.paper import paper_values
-from sh_jax.experiments.report.summary import MEASURES, Summary
+from sh_jax.experiments.report.summary import Summary
 from sh_jax.experiments.report.table import Table
+from sh_jax.experiments.tasks import BUILT_IN
 
 V1 = Path(__file__).parent / "v1"
-KNN = next(measure for measure in MEASURES if measure.task == "knn")
+(KNN,) = measures_of(BUILT_IN["knn"], ())
 
 
 def knn_workdir(folder, errors, data="mnist"):
@@ -85,7 +88,7 @@ def test_the_angles_task_recovers_the_moments_of_independent_rows(config, tmp_pa
         tasks=("angles",), matrices=("random",), pipelines=("extended",), repetitions=2000
     )
     run_sweep(config, tmp_path / "w")
-    estimates = Summary(tmp_path / "w").estimates()
+    (estimates,) = estimates_by_variant(Summary(tmp_path / "w"))
     assert [round(found.angle, 6) for found in estimates[:8]] == [0.1, 0.25, 0.4, 0.5] * 2
     for found in estimates:
         variance = found.angle * (1 - found.angle) / 20
@@ -131,14 +134,14 @@ def test_differences_from_random_are_welchs(tmp_path):
     }
     summary = Summary(knn_workdir(tmp_path, errors))
     cells = summary.cells("knn")
-    found = {one.cell[1::2]: one for one in comparison.differences(summary, cells, "test")}
+    found = {one.cell[1:4:2]: one for one in comparison.differences(summary, cells, KNN)}
     assert set(found) == {("circulant", 16), ("toeplitz", 16), ("<mine>", 16), ("circulant", 64)}
     for name in ("circulant", "toeplitz"):
         test = scipy.stats.ttest_ind(errors[name, 16], errors["random", 16], equal_var=False)
         difference = found[name, 16]
         assert difference.value / difference.standard_error == pytest.approx(test.statistic)
         assert difference.chance(abs(test.statistic)) == pytest.approx(test.pvalue)
-    headline, findings = comparison.compare(summary, cells, "test")
+    headline, findings = comparison.compare(summary, cells, KNN)
     assert "Of 4 differences from random, 2 exceed one standard error (*) and 1 exceeds" in headline
     assert findings == [
         "circulant: within one standard error",
@@ -154,7 +157,7 @@ def test_differences_from_random_are_welchs(tmp_path):
 @pytest.mark.parametrize("data", ["mnist", "blobs.npz"])
 def test_the_figures_have_the_papers_values_on_mnist_only(tmp_path, data):
     errors = {("circulant", 16): [50], ("circulant", 64): [17], ("circulant", 100): [12]}
-    figure = error_figure(Summary(knn_workdir(tmp_path, errors, data)), KNN).figure
+    figure = metric_figure(Summary(knn_workdir(tmp_path, errors, data)), KNN).figure
     by_size, by_reduction = ([line.get_xydata().tolist() for line in a.lines] for a in figure.axes)
     assert [[16, 50], [64, 17], [100, 12]] in by_size
     assert ([[16, 68.61], [64, 45.91]] in by_size) == (data == "mnist")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sh_jax as sh
-from sh_jax.experiments import default_config, run_sweep, schedule
+from sh_jax.experiments import build_report, default_config, run_sweep, schedule
 from sh_jax.experiments.lock import Lock
 from tests.helpers import blobs
 
@@ -28,7 +28,7 @@ def test_a_sweep_learns_and_records_every_repetition(config, tmp_path, rows_of, 
     assert len({rows["network", "random", "short", "20", r][1] for r in "012"}) > 1
     assert [values[1:] for values in tuning.values() if values[0] == "1e+30"] == [
         ["nan", "nan"]
-    ] * 3
+    ] * 10  # Five seeds for the one size, and five for the baseline.
     assert re.search(r"20 +1.2 +[\d.]+ ± [\d.]+", capsys.readouterr().out)
 
 
@@ -95,7 +95,7 @@ def test_divergence_is_shown_and_never_averaged(config, tmp_path, rows_of, capsy
 
 
 def test_a_workdir_refuses_what_would_spoil_it(config, tmp_path):
-    config.update(tasks=("knn",), baselines=False, repetitions=1)
+    config.update(tasks=("network",), baselines=False, repetitions=1, learning_rates=(0.2,))
     run_sweep(config, workdir := tmp_path / "w")
     before = {path: path.read_bytes() for path in workdir.glob("[a-z]*")}
     other = {"source": str(blobs(tmp_path / "other.npz", rows=303)), "label_column": "y"}
@@ -103,6 +103,10 @@ def test_a_workdir_refuses_what_would_spoil_it(config, tmp_path):
         ({"epochs": 4}, "epochs=3, not 4"),
         ({"seed": 1}, "seed=0, not 1"),
         ({"learning_rates": (0.1,)}, "learning_rates"),
+        ({"optimizer": "adam"}, "optimizer=sgd, not adam"),
+        ({"tune": "cell"}, "tune=size, not cell"),
+        ({"data": config.data.to_dict() | {"standardise": "none"}}, "standardise=scalar, not none"),
+        ({"data": config.data.to_dict() | {"train_rows": 99}}, "train_rows=240, not 99"),
         ({"data": other}, "other data.*data.source"),
     ):
         with pytest.raises(sh.InputError, match=cause):
@@ -113,9 +117,51 @@ def test_a_workdir_refuses_what_would_spoil_it(config, tmp_path):
     (workdir / "results.csv").write_bytes(before[workdir / "results.csv"] + b"knn,random\n")
     with pytest.raises(sh.InputError, match="line 4, is damaged"):
         run_sweep(config, workdir)
-    (workdir / "sweep.json").write_text(json.dumps({"format": 3}))
-    with pytest.raises(sh.InputError, match="format version 3"):
+    (workdir / "sweep.json").write_text(json.dumps({"format": 4}))
+    with pytest.raises(sh.InputError, match="format version 4"):
         run_sweep(config, workdir)
+
+
+def test_only_what_has_left_a_row_binds(config, tmp_path, rows_of):
+    config.update(tasks=("knn",), matrices=("random",), baselines=False, repetitions=1)
+    run_sweep(config, workdir := tmp_path / "w")
+    config.update(tasks=("network", "angles"), epochs=2, learning_rates=(0.2,), angles=(0.3,))
+    run_sweep(config, workdir)
+    config.update(tasks=("knn",), epochs=9, angles=(0.1, 0.2), repetitions=2)
+    run_sweep(config, workdir)  # Which uses neither, and leaves them as they were.
+    for task, cause in (("network", "epochs=2, not 9"), ("angles", r"angles=\[0.3\], not")):
+        with pytest.raises(sh.InputError, match=cause):
+            run_sweep(config.to_dict() | {"tasks": (task,)}, workdir)
+    angles = workdir / "angles.csv"
+    angles.write_text(angles.read_text().splitlines(keepends=True)[0])
+    run_sweep(config.to_dict() | {"tasks": ("angles",)}, workdir)
+    assert [len(values) for values in rows_of(workdir, "angles").values()] == [6, 6]
+    for name in ("results.csv", "angles.csv"):
+        (workdir / name).unlink()
+    config.seed = 1
+    run_sweep(config, workdir)
+    assert len(rows_of(workdir)) == 2
+
+
+def test_only_tasks_that_classify_need_labels(config, tmp_path, rows_of):
+    np.save(tmp_path / "x.npy", np.load(config.data.source)["x"])
+    config.update(
+        matrices=("random",), data={"source": str(tmp_path / "x.npy"), "label_column": ""}
+    )
+    with pytest.raises(sh.InputError, match="needs labels"):
+        run_sweep(config, tmp_path / "w")
+    config.tasks = ("angles",)
+    run_sweep(config, tmp_path / "w")
+    assert len(rows_of(tmp_path / "w", "angles")) == 3
+    assert "Angle estimates" in build_report(tmp_path / "w").read_text()
+
+
+def test_the_baseline_can_run_alone(config, tmp_path, rows_of, capsys):
+    config.update(tasks=("knn",), matrices=("baseline",))
+    run_sweep(config, tmp_path / "w")
+    ((key, values),) = rows_of(tmp_path / "w").items()
+    assert key[1] == "baseline"
+    assert re.search(f"baseline +{float(values[2]):.2f}", capsys.readouterr().out)
 
 
 def test_a_full_disk_tears_no_row(config, tmp_path, rows_of, monkeypatch):

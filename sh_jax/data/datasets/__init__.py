@@ -1,5 +1,6 @@
-"""Labelled data sets for the experiments: MNIST, tensorflow-datasets, or the user's files."""
+"""Data sets for the experiments: MNIST, tensorflow-datasets, or the user's files."""
 
-from sh_jax.data.datasets.labelled import Dataset, hold_out, load_dataset
+from sh_jax.data.datasets.dataset import Dataset, hold_out, load_dataset
+from sh_jax.data.datasets.scaling import STANDARDISATIONS
 
-__all__ = ["Dataset", "hold_out", "load_dataset"]
+__all__ = ["STANDARDISATIONS", "Dataset", "hold_out", "load_dataset"]

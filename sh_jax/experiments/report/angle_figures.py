@@ -7,32 +7,33 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sh_jax import theory
-from sh_jax.experiments.angles import PAIR_KINDS
+from sh_jax.experiments.report.angle_estimates import Estimates, estimates_by_variant
 from sh_jax.experiments.report.drawing import Drawing, size_axis, style_of
-from sh_jax.experiments.report.summary import Estimates, Summary, matrices_of
+from sh_jax.experiments.report.measures import file_suffix
+from sh_jax.experiments.report.summary import Summary, matrices_of
+from sh_jax.experiments.tasks.angles import PAIR_KINDS
 
 _CAPTION = (
-    "The estimate is the share of bits that differ, for angle / π. From the top: its variance "
-    "against k, its variance against the angle, and its bias."
+    "The estimate of angle / π is |h(p) - h(r)|₁ / 2k: for the sign, the share of bits that "
+    "differ. From the top: its variance against k, its variance against the angle, and its bias."
 )
 
 
 def angle_figures(summary: Summary) -> Iterator[Drawing]:
-    """One for each pipeline, with a column for each kind of pair."""
-    estimates = summary.estimates()
-    for pipeline, _ in summary.by_pipeline("angles"):
+    """One for each pipeline and phi, with a column for each kind of pair."""
+    for estimates in estimates_by_variant(summary):
         figure = Figure((12, 9), layout="constrained")
         grid = figure.subplots(3, len(PAIR_KINDS), sharey="row")
         for kind, column in zip(PAIR_KINDS, grid.T, strict=True):
-            chosen = [one for one in estimates if (one.cell.pipeline, one.kind) == (pipeline, kind)]
+            chosen = [one for one in estimates if one.kind == kind]
             _draw_column(column, summary, sorted(chosen, key=lambda one: one.angle))
         for axes, label in zip(grid[:, 0], ("variance", "variance", "bias"), strict=True):
             axes.set_ylabel(label)
         handles, labels = grid[0, 0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside right upper", frameon=False)
-        yield Drawing(
-            f"angles_{pipeline}", f"Angle estimates, {pipeline} pipeline", _CAPTION, figure
-        )
+        cell = estimates[0].cell
+        title = f"Angle estimates, {cell.variant}"
+        yield Drawing(f"angles_{file_suffix(cell)}", title, _CAPTION, figure)
 
 
 def _draw_column(column: Sequence[Axes], summary: Summary, estimates: list[Estimates]) -> None:

@@ -1,6 +1,7 @@
 """The tables of the angles task."""
 
 import collections
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sh_jax import theory
-from sh_jax.experiments.report.summary import Estimates, Summary, matrices_of
+from sh_jax.experiments.phis import SIGN
+from sh_jax.experiments.report.angle_estimates import Estimates, estimates_by_variant
+from sh_jax.experiments.report.summary import Summary, matrices_of
 from sh_jax.experiments.report.table import Table
 from sh_jax.experiments.report.wording import counted, listed
 from sh_jax.hashing import PIPELINES
@@ -25,10 +28,35 @@ class _Statistics(NamedTuple):
 
 
 def overview_tables(summary: Summary) -> Iterator[Table]:
-    """The worst case over sizes and angles, if the task has begun."""
-    estimates = summary.estimates()
-    if not estimates:
-        return
+    """For each phi, the worst case over sizes and angles."""
+    return (_overview(phi, estimates) for phi, estimates in _by_phi(summary).items())
+
+
+def detail_tables(summary: Summary) -> Iterator[Table]:
+    """For each phi, a row for each cell and pair."""
+    return (_one_by_one(phi, estimates) for phi, estimates in _by_phi(summary).items())
+
+
+def _by_phi(summary: Summary) -> dict[str, list[Estimates]]:
+    groups = collections.defaultdict(list)
+    for estimates in estimates_by_variant(summary):
+        groups[estimates[0].cell.phi] += estimates
+    return groups
+
+
+def _table(phi: str, table: Table) -> Table:
+    """With the phi in its name, if it is not the sign."""
+    if phi == SIGN:
+        return table
+    return dataclasses.replace(
+        table,
+        name=f"{table.name}_phi_{phi}",
+        title=f"{table.title}, phi = {phi}",
+        note=f"{table.note} The estimate is |h(p) - h(r)|_1 / 2k; the theory is that of the sign.",
+    )
+
+
+def _overview(phi: str, estimates: list[Estimates]) -> Table:
     matrices = matrices_of(found.cell for found in estimates)
 
     def place(found: Estimates) -> tuple[int, int, str]:
@@ -46,12 +74,11 @@ def overview_tables(summary: Summary) -> Iterator[Table]:
         "a share of pi, ± its standard error. The variance ratio is to independent rows. The tail "
         "is the share of estimates more than 3 of their deviations off; for them it is about 0.3."
     )
-    yield Table("angles", "Angle estimates", header, rows, note, key_columns=3)
+    return _table(phi, Table("angles", "Angle estimates", header, rows, note, key_columns=3))
 
 
-def detail_tables(summary: Summary) -> Iterator[Table]:
-    """A row for each cell and pair, if the task has begun."""
-    rows = [_details(found) for found in summary.estimates()]
+def _one_by_one(phi: str, estimates: list[Estimates]) -> Table:
+    rows = [_details(found) for found in sorted(estimates, key=lambda found: found.cell)]
     header = [
         "matrix", "pipeline", "pairs", "k", "angle/pi", "bias", "variance", "ratio", "Theorem 4.2",
         "tail (%)", "far (%)", "corollary (%)",
@@ -61,8 +88,8 @@ def detail_tables(summary: Summary) -> Iterator[Table]:
         "Far estimates are k^(-1/3) or more off; the corollary's factor bounds their share "
         "for Toeplitz and the extended pipeline. Both bounds hide constants."
     )
-    if rows:
-        yield Table("angles_all", "Angle estimates, one by one", header, rows, note, key_columns=5)
+    title = "Angle estimates, one by one"
+    return _table(phi, Table("angles_all", title, header, rows, note, key_columns=5))
 
 
 def _statistics(found: Estimates) -> _Statistics:

@@ -12,9 +12,11 @@ from sh_jax import files
 from sh_jax.experiments.report import angle_tables, comparison, tables
 from sh_jax.experiments.report.angle_figures import angle_figures
 from sh_jax.experiments.report.comparison import Comparison
+from sh_jax.experiments.report.cost_figures import cost_figures
 from sh_jax.experiments.report.drawing import Drawing
-from sh_jax.experiments.report.error_figures import error_figure
-from sh_jax.experiments.report.summary import MEASURES, Summary
+from sh_jax.experiments.report.loss_figure import loss_figure
+from sh_jax.experiments.report.metric_figures import metric_figure
+from sh_jax.experiments.report.summary import Summary, describe_data
 from sh_jax.experiments.report.theory_figures import theory_figures
 
 _DOTS_PER_INCH = 120
@@ -26,7 +28,7 @@ class _Image(NamedTuple):
     title: str
     caption: str
     png_base64: str
-    comparisons: dict[str, Comparison]  # By pipeline.
+    comparisons: dict[str, Comparison]  # By pipeline and phi.
 
 
 def build_report(workdir: files.PathLike) -> Path:
@@ -36,7 +38,7 @@ def build_report(workdir: files.PathLike) -> Path:
     for name in ("tables", "figures"):
         (folder / name).mkdir(exist_ok=True)
     main_tables = [
-        *tables.error_tables(summary),
+        *tables.metric_tables(summary),
         *angle_tables.overview_tables(summary),
         *tables.memory_tables(summary),
     ]
@@ -48,7 +50,8 @@ def build_report(workdir: files.PathLike) -> Path:
     template = jinja2.Environment(loader=loader, autoescape=True).get_template("report.html.jinja")
     page = template.render(
         name=summary.data["name"],
-        data=summary.data_description(),
+        data=describe_data(summary.data),
+        finished=any(not row.tuning for rows in summary.rows.values() for row in rows),
         result_images=list(_result_images(summary, folder)),
         main_tables=main_tables,
         folded_tables=folded_tables,
@@ -60,16 +63,17 @@ def build_report(workdir: files.PathLike) -> Path:
 
 
 def _result_images(summary: Summary, folder: Path) -> Iterator[_Image]:
-    for measure in MEASURES:
-        drawing = error_figure(summary, measure)
-        if drawing:
+    for measure in summary.measures():
+        if drawing := metric_figure(summary, measure):
             comparisons = {
-                pipeline: comparison.compare(summary, cells, measure.split)
-                for pipeline, cells in summary.by_pipeline(measure.task)
+                cells[0].variant: comparison.compare(summary, cells, measure)
+                for cells in summary.by_variant(measure.task)
+                if measure.is_compared
             }
             yield _written(drawing, folder, comparisons)
-    for drawing in angle_figures(summary):
-        yield _written(drawing, folder, {})
+    for drawing in (*cost_figures(summary), loss_figure(summary), *angle_figures(summary)):
+        if drawing:
+            yield _written(drawing, folder, {})
 
 
 def _written(drawing: Drawing, folder: Path, comparisons: dict[str, Comparison]) -> _Image:

@@ -6,8 +6,12 @@ import importlib.resources
 from collections.abc import Mapping
 from typing import NamedTuple
 
-# Without hashing, by task and split.
-BASELINES = {("network", "test"): 1.7, ("network", "train"): 0.0, ("knn", "test"): 4.5}
+# Without hashing, by task and metric.
+BASELINES = {
+    ("network", "test_error"): 1.7,
+    ("network", "train_error"): 0.0,
+    ("knn", "test_error"): 4.5,
+}
 
 
 class PaperValue(NamedTuple):
@@ -19,9 +23,9 @@ class PaperValue(NamedTuple):
 
 @functools.cache
 def paper_values() -> Mapping[tuple[str, str, str, int], PaperValue]:
-    """Its three error tables, by (task, split, matrix, bits)."""
+    """Its three error tables, by (task, metric, matrix, bits)."""
     text = importlib.resources.files(__package__).joinpath("paper.csv").read_text()
     return {
-        (task, split, matrix, int(bits)): PaperValue(float(mean), float(std))
+        (task, f"{split}_error", matrix, int(bits)): PaperValue(float(mean), float(std))
         for task, split, matrix, bits, mean, std in csv.reader(text.splitlines()[1:])
     }

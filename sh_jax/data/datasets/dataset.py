@@ -1,10 +1,12 @@
-"""Labelled data sets, split and standardised for the experiments."""
+"""Data sets, split and standardised for the experiments."""
 
 import dataclasses
 import hashlib
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -12,6 +14,7 @@ from ml_collections import ConfigDict
 from sh_jax import checks
 from sh_jax.data import readers
 from sh_jax.data.datasets import mnist, tfds
+from sh_jax.data.datasets.scaling import standardise
 from sh_jax.data.formats import npz
 from sh_jax.data.source import Columns, check_order
 from sh_jax.errors import InputError, unknown
@@ -25,18 +28,32 @@ class Dataset:
 
     name: str
     vectors: np.ndarray  # (rows, dim) float32
-    labels: np.ndarray  # (rows,) int32, numbering `classes`
+    labels: np.ndarray | None  # (rows,) int32, numbering `classes`
     train_rows: int
     classes: tuple[str, ...]
     fingerprint: str  # Of the values as they were read, so the same on any machine.
 
+    @property
+    def test_rows(self) -> int:
+        """How many rows follow the training rows."""
+        return len(self.vectors) - self.train_rows
 
-def load_dataset(data: ConfigDict) -> Dataset:
-    """The data set that a config's `data` section names."""
+
+def load_dataset(data: ConfigDict, needs_labels: bool = True) -> Dataset:
+    """The data set that a config's `data` section names. Labels that it has are always read."""
+    if data.dir and not Path(data.dir).expanduser().is_dir():
+        advice = (
+            " Make it to have MNIST downloaded there, or use --config=quick, which works offline."
+        )
+        raise InputError(
+            f"data.dir is {data.dir!r}, but that folder does not exist."
+            + (advice if data.source == "mnist" else "")
+        )
     name = data.source
     has_own_split = name in ("mnist", "mnist-5k") or name.startswith("tfds:")
     if data.test and has_own_split:
         raise InputError(f"data.test cannot go with {name}, which has its own split.")
+    parts: Sequence[Any]  # Vectors and their labels or None; then the same for a test set.
     if name == "mnist":
         parts = mnist.load_mnist(data.dir)
     elif name == "mnist-5k":
@@ -44,12 +61,23 @@ def load_dataset(data: ConfigDict) -> Dataset:
     elif name.startswith("tfds:"):
         parts = tfds.load_tfds(name.removeprefix("tfds:"), data.dir)
     else:
-        parts = _own_files(data)
+        parts = _own_files(data, needs_labels)
         name = Path(name).name
     if len(parts) == 2:
-        test = hold_out(_number(parts[1])[1], _TEST_SHARE)
-        parts = [part[rows] for rows in (~test, test) for part in parts]
-    return _prepare(name, *parts)
+        classes = np.zeros(len(parts[0])) if parts[1] is None else _number(parts[1])[1]
+        held = hold_out(classes, _TEST_SHARE)
+        parts = [None if part is None else part[rows] for rows in (~held, held) for part in parts]
+    train, train_y, test, test_y = parts
+    _check_shapes(name, train, train_y, test, test_y)
+    if data.train_rows:
+        train, train_y = _first_rows(name, train, train_y, data.train_rows)
+    names, labels = ((), None) if train_y is None else _number_both(train_y, test_y)
+    if labels is not None:
+        _check_labels(name, names, labels, len(train), needs_labels)
+    values = _flat_values(name, train, test)
+    vectors = standardise(name, values, len(train), data.standardise)
+    fingerprint = _fingerprint(values, labels, len(train))
+    return Dataset(name, vectors, labels, len(train), names, fingerprint)
 
 
 def hold_out(labels: np.ndarray, share: float) -> np.ndarray:
@@ -60,7 +88,7 @@ def hold_out(labels: np.ndarray, share: float) -> np.ndarray:
     return held
 
 
-def _own_files(data: ConfigDict) -> list[np.ndarray]:
+def _own_files(data: ConfigDict, needs_labels: bool) -> list[np.ndarray | None]:
     def locate(name: str) -> Path:
         return Path(data.dir).expanduser() / Path(name).expanduser()
 
@@ -80,7 +108,10 @@ def _own_files(data: ConfigDict) -> list[np.ndarray]:
         arrays = {name.lower(): name for name in npz.read_headers(path)}
         if set(npz.KERAS_NAMES) <= set(arrays):
             return [npz.read_array(path, arrays[name]) for name in npz.KERAS_NAMES]
-    parts = []
+        if set(arrays) == {"x_train", "x_test"} and not needs_labels:
+            train, test = (npz.read_array(path, arrays[name]) for name in ("x_train", "x_test"))
+            return [train, None, test, None]
+    parts: list[np.ndarray | None] = []
     order = None
     for vectors_file, labels_file in ((data.source, data.labels), (data.test, data.test_labels)):
         if not vectors_file:
@@ -88,15 +119,16 @@ def _own_files(data: ConfigDict) -> list[np.ndarray]:
         file = readers.open_file(locate(vectors_file), columns)
         check_order(file, order, data.source)
         order = file.order
-        vectors, _, labels = file.read()
+        table = file.read()
+        vectors, labels = table.vectors, table.labels
         if labels_file:
             labels = readers.read_labels(locate(labels_file), len(vectors))
-        if labels is None:
+        if labels is None and needs_labels:
             raise InputError(
                 f"{vectors_file} needs labels: set data.label_column, or name a file of them in "
                 "data.labels (and data.test_labels)."
             )
-        parts += [vectors, np.array(labels)]
+        parts += [vectors, None if labels is None else np.array(labels)]
     return parts
 
 
@@ -111,53 +143,73 @@ def _number(labels: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
     return tuple(names), merged[places].astype(np.int32)
 
 
-def _prepare(
-    name: str, train: np.ndarray, train_y: np.ndarray, test: np.ndarray, test_y: np.ndarray
-) -> Dataset:
+def _number_both(train_y: np.ndarray, test_y: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+    return _number(np.concatenate([y.ravel().astype(str) for y in (train_y, test_y)]))
+
+
+def _check_shapes(
+    name: str,
+    train: np.ndarray,
+    train_y: np.ndarray | None,
+    test: np.ndarray,
+    test_y: np.ndarray | None,
+) -> None:
     if not len(train) or not len(test) or train.ndim < 2 or train.shape[1:] != test.shape[1:]:
         raise InputError(
             f"{name} needs training and test rows of one shape, got {train.shape} and {test.shape}."
         )
-    if (train_y.size, test_y.size) != (len(train), len(test)):
+    counts = [0 if y is None else y.size for y in (train_y, test_y)]
+    if (train_y is not None or test_y is not None) and counts != [len(train), len(test)]:
         raise InputError(
-            f"{name} needs one label a row, but has {train_y.size:,} for {len(train):,} training "
-            f"rows and {test_y.size:,} for {len(test):,} test rows."
+            f"{name} needs one label a row, but has {counts[0]:,} for {len(train):,} training "
+            f"rows and {counts[1]:,} for {len(test):,} test rows."
         )
-    classes, labels = _number(np.concatenate([y.ravel().astype(str) for y in (train_y, test_y)]))
-    if len(classes) < 2:
+
+
+def _first_rows(
+    name: str, train: np.ndarray, labels: np.ndarray | None, count: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    if count > len(train):
+        raise InputError(
+            f"data.train_rows is {count:,}, but {name} has {len(train):,} training rows."
+        )
+    if labels is None:
+        return train[:count], None
+    kept, whole = len(np.unique(labels[:count])), len(np.unique(labels))
+    if kept < whole:
+        warnings.warn(
+            f"the first {count:,} training rows of {name} hold only {kept} of its {whole} classes. "
+            "If the rows are sorted by class, shuffle them.",
+            stacklevel=2,
+        )
+    return train[:count], labels[:count]
+
+
+def _check_labels(
+    name: str, classes: tuple[str, ...], labels: np.ndarray, train_rows: int, classified: bool
+) -> None:
+    if classified and len(classes) < 2:
         raise InputError(f"{name} has only one class, {classes[0]!r}.")
     if "nan" in classes:
         row = np.flatnonzero(labels == classes.index("nan"))[0]
         raise InputError(f"{name}: the label of row {row} is missing (NaN).")
-    if not np.isin(labels[len(train) :], labels[: len(train)]).any():
+    if classified and not np.isin(labels[train_rows:], labels[:train_rows]).any():
         raise InputError(f"{name}: no test label occurs in the training rows; are they classes?")
+
+
+def _flat_values(name: str, train: np.ndarray, test: np.ndarray) -> np.ndarray:
     values = np.concatenate([checks.as_vectors(name, part) for part in (train, test)])
     if values.shape[1:] in ((28, 28), (28, 28, 1)):  # The paper's n is 1024.
         values = np.pad(values.reshape(-1, 28, 28), ((0, 0), (2, 2), (2, 2)))
     values = values.reshape(len(values), -1)
     checks.check_finite(name, values)
-    blocks = np.array_split(values, -(-values.size >> 22))
-    digest = hashlib.sha256(repr((len(train), values.shape)).encode() + labels.tobytes())
-    for block in blocks:
+    return values
+
+
+def _fingerprint(values: np.ndarray, labels: np.ndarray | None, train_rows: int) -> str:
+    digest = hashlib.sha256(repr((train_rows, values.shape)).encode())
+    if labels is not None:
+        digest.update(labels.tobytes())
+    for block in np.array_split(values, -(-values.size >> 22)):
         digest.update(np.ascontiguousarray(block, "<f8").data)
-    vectors = _standardise(name, values, len(train))
-    return Dataset(name, vectors, labels, len(train), classes, digest.hexdigest()[:16])
-
-
-def _standardise(name: str, values: np.ndarray, train_rows: int) -> np.ndarray:
-    """By the training rows' single mean and deviation, a block at a time to save memory."""
-    step = max(1, (1 << 20) // values.shape[1])
-    scale = max(abs(float(values.min())), abs(float(values.max()))) or 1.0
-
-    def blocks(end: int) -> Iterator[np.ndarray]:
-        return (values[at : min(at + step, end)] / np.float64(scale) for at in range(0, end, step))
-
-    count = train_rows * values.shape[1]
-    mean = sum(block.sum() for block in blocks(train_rows)) / count
-    deviation = np.sqrt(sum(np.square(block - mean).sum() for block in blocks(train_rows)) / count)
-    if deviation == 0:
-        raise InputError(f"Every training value in {name} is the same.")
-    vectors = np.empty(values.shape, np.float32)
-    for number, block in enumerate(blocks(len(values))):
-        vectors[number * step : (number + 1) * step] = (block - mean) / deviation
-    return vectors
+    return digest.hexdigest()[:16]

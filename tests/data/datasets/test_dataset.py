@@ -3,6 +3,7 @@ import importlib.util
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn.preprocessing
 
 import sh_jax as sh
 from sh_jax.data.datasets import load_dataset
@@ -12,7 +13,7 @@ from tests.helpers import gaussian, python, random_codes
 
 def load(**fields):
     data = default_config().data
-    data.update({name: str(value) for name, value in fields.items()})
+    data.update({name: type(data[name])(value) for name, value in fields.items()})
     return load_dataset(data)
 
 
@@ -163,3 +164,30 @@ def test_preparing_says_when_it_needs_tensorflow(tmp_path):
 
     with pytest.raises(sh.InputError, match="needs TensorFlow, which is not installed"):
         load(source="tfds:needs_flow", dir=tmp_path)
+
+
+def test_each_standardisation_uses_the_training_rows_that_are_kept(tmp_path):
+    x = np.random.default_rng(0).normal(3, [1, 50, 0], (30, 3))
+    x[25:, 2] += 1
+    y = np.arange(30) % 2
+    np.savez(tmp_path / "d.npz", x_train=x[:20], y_train=y[:20], x_test=x[20:], y_test=y[20:])
+    kept = np.concatenate([x[:12], x[20:]])
+    for rule, wanted in {
+        "scalar": (kept - x[:12].mean()) / x[:12].std(),
+        "feature": sklearn.preprocessing.StandardScaler().fit(x[:12]).transform(kept),
+        "none": kept,
+    }.items():
+        data = load(source="d.npz", dir=tmp_path, standardise=rule, train_rows=12)
+        assert (data.train_rows, data.test_rows, len(data.labels)) == (12, 10, 22)
+        np.testing.assert_allclose(data.vectors, wanted, rtol=1e-5, atol=1e-6)
+    with pytest.warns(UserWarning, match="only 1 of its 2 classes"):
+        load(source="d.npz", dir=tmp_path, train_rows=1)
+    with pytest.raises(sh.InputError, match=r"train_rows is 21, but d\.npz has 20"):
+        load(source="d.npz", dir=tmp_path, train_rows=21)
+
+
+@pytest.mark.parametrize("source", ["mnist", "tfds:mnist", "x.npy"])
+def test_a_mistyped_folder_is_said_to_be_absent(tmp_path, source):
+    with pytest.raises(sh.InputError, match=r"dtaa', but that folder does not exist"):
+        load(source=source, dir=tmp_path / "dtaa")
+    assert not (tmp_path / "dtaa").exists()

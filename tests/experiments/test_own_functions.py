@@ -1,0 +1,184 @@
+"""Tasks, models, optimisers and phis that a config registers."""
+
+import shutil
+from pathlib import Path
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import sh_jax as sh
+from sh_jax import experiments
+from sh_jax.cli import config_file
+from sh_jax.experiments import load_results, manifest, run_sweep
+from sh_jax.experiments.models import MODELS
+from sh_jax.experiments.optimizers import OPTIMIZERS
+from sh_jax.experiments.phis import PHIS
+from sh_jax.experiments.tasks import TASKS
+from tests.helpers import blobs
+
+HERE = Path(__file__).parent
+CONFIG = (HERE / "own_config.py").read_text()
+
+
+def values_of(workdir, **wanted):
+    rows = load_results(workdir).to_pylist()
+    return [row["value"] for row in rows if wanted.items() <= row.items()]
+
+
+def forget_everything():
+    for functions in (TASKS, MODELS, OPTIMIZERS, PHIS):
+        functions.registered.clear()
+
+
+def test_one_file_outside_the_checkout_brings_all_four(cli, tmp_path, rows_of):
+    blobs(tmp_path / "blobs.npz")
+    (tmp_path / "mine.py").write_text(CONFIG)
+    status, tables, progress = cli("sweep", "--config=mine.py")
+    assert status == 0, progress
+    workdir = tmp_path / "runs/mine"
+    assert progress.startswith("Data:     blobs.npz")
+    assert "Network test error (%), k = 20, short pipeline, phi = clip," in progress
+    assert "balance: <b>mean |h| $, short pipeline, phi = clip" in tables
+
+    table = load_results(workdir)
+    columns = ["task", "matrix", "pipeline", "phi", "bits", "repetition", "metric", "value"]
+    assert table.column_names == columns
+    assert values_of(workdir, metric="<b>mean |h| $", phi="sign") == [1.0] * 4
+    assert all(
+        0.2 < size <= 0.25 for size in values_of(workdir, metric="<b>mean |h| $", phi="clip")
+    )
+    assert set(values_of(workdir, metric="classes")) == {3}
+    errors = values_of(workdir, task="network", metric="test_error")
+    assert len(errors) == 8
+    assert np.mean(errors) < 35  # Chance is 67.
+    first, last = (values_of(workdir, metric=f"loss@{epoch}") for epoch in (1, 3))
+    assert (np.array(last) < first).all()
+    assert len(rows_of(workdir)) == 4  # Only the sign's, as results.csv has no column for phi.
+
+    forget_everything()
+    shutil.rmtree(workdir / "figures")
+    page = experiments.build_report(workdir).read_text()
+    assert "balance: &lt;b&gt;mean |h| $" in page
+    assert "<b>mean" not in page
+    assert "model mlp; optimizer warm_adam" in page
+    assert (workdir / "figures/loss.png").exists()
+
+
+@pytest.fixture
+def resume(tmp_path, monkeypatch, no_report):
+    """Goes on with the version 3 workdir, which own_config.py made, after an edit of that file."""
+    monkeypatch.chdir(tmp_path)
+    blobs(tmp_path / "blobs.npz")
+    workdir = shutil.copytree(HERE / "v3", tmp_path / "w")
+
+    def run(old="", new="", **changes):
+        assert old in CONFIG
+        forget_everything()
+        (tmp_path / "c.py").write_text(CONFIG.replace(old, new))
+        config = config_file.load(tmp_path / "c.py", [])
+        config.update(changes)
+        run_sweep(config, workdir)
+        return workdir
+
+    return run
+
+
+def test_a_version_3_workdir_resumes_after_a_torn_line(resume, tmp_path):
+    path = tmp_path / "w/metrics.jsonl"
+    path.write_text(path.read_text()[:-9])
+    workdir = resume("import optax", "import optax  # An edit that changes nothing.")
+    old, new = (load_results(folder).to_pydict() for folder in (HERE / "v3", workdir))
+    np.testing.assert_allclose(new.pop("value"), old.pop("value"), rtol=1e-3)
+    assert new == old
+    assert manifest.read(workdir)["models"] == manifest.read(HERE / "v3")["models"]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "what", "task"),
+    [
+        ("-0.25, 0.25", "-0.25, 0.3", "phi 'clip'", "balance"),
+        ("jnp.abs(hashes)", "jnp.square(hashes)", "task 'balance'", "balance"),
+        ("nn.relu", "nn.tanh", "model 'mlp'", "network"),
+        ("steps // 4, steps", "steps // 4, steps - 3", "optimizer 'warm_adam'", "network"),
+    ],
+)
+def test_a_changed_definition_is_refused(resume, tmp_path, old, new, what, task):
+    before = {path: path.read_bytes() for path in (tmp_path / "w").iterdir()}
+    with pytest.raises(sh.InputError, match=f"another definition of the {what}"):
+        resume(old, new, tasks=(task,), hash_sizes=(8,))
+    assert before == {path: path.read_bytes() for path in before}
+
+
+def raises(*_):
+    return 1 / 0
+
+
+class Broken(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(3)(x.reshape(-1, 7, 7))
+
+
+def only_small(hasher, data, key):
+    return {"sum": (hasher(data.test) @ jnp.ones(8)).sum()}
+
+
+@pytest.mark.parametrize(
+    ("kind", "function", "line", "cause"),
+    [
+        *((kind, raises, "return 1 / 0", "ZeroDivision") for kind in ("task", "model", "phi")),
+        ("optimizer", raises, "return 1 / 0", "ZeroDivisionError"),
+        ("matrix", raises, "return 1 / 0", "ZeroDivisionError"),
+        ("model", lambda classes: Broken(), "x.reshape(-1, 7, 7)", "cannot reshape"),
+        ("model", lambda classes: nn.Dense(classes + 1), "classes + 1", "3) logits, not"),
+        ("model", lambda classes: nn.Dense, "classes: nn.Dense,", "must return a flax"),
+        ("optimizer", lambda rate, steps: optax.adam, "optax.adam", "must return an optax"),
+        ("phi", lambda x: x.sum(axis=-1), "x.sum(axis=-1)", "must be pointwise"),
+        ("task", lambda h, d, k: {"a": h(d.test)}, "h(d.test)", "scalar, not float32 of shape"),
+        ("task", lambda h, d, k: 1.0, "k: 1.0", "must return a dict"),
+        ("task", lambda h, d, k: {"a": float(h(d.test).sum())}, "float(h(", "Concretization"),
+        ("task", only_small, "jnp.ones(8)", "(20,) and (8,)"),
+    ],
+)
+def test_an_unfit_function_is_named_with_its_line(config, tmp_path, kind, function, line, cause):
+    register = (
+        sh.matrices.register if kind == "matrix" else getattr(experiments, f"register_{kind}")
+    )
+    register("mine", function)
+    field = {"task": "tasks", "phi": "phis", "matrix": "matrices"}.get(kind)
+    config.update({field: ("mine",)} if field else {kind: "mine"}, hash_sizes=(8, 20))
+    with pytest.raises(sh.InputError, match=r"'mine' failed at .*functions\.py, line \d+") as error:
+        run_sweep(config, tmp_path / "w")
+    assert line in str(error.value)
+    assert cause in str(error.value)
+    assert not list(tmp_path.glob("w/[a-z]*"))
+
+
+def test_what_can_be_registered():
+    experiments.register_phi("tanh", jnp.tanh)
+    for name, phi, cause in (
+        ("sign", jnp.sin, "taken by a built-in phi"),
+        ("=cmd", jnp.sin, "must start with a letter"),
+        ("a", 3, "must be a function of \\(x\\), got int"),
+        ("a", lambda x, y: x, "its arguments are \\(x, y\\)"),
+    ):
+        with pytest.raises(sh.InputError, match=cause):
+            experiments.register_phi(name, phi)
+    experiments.register_phi("a", jnp.sin)
+    with pytest.warns(UserWarning, match="replace=True"):
+        experiments.register_phi("a", raises)
+    assert PHIS["a"] is raises
+
+
+def test_the_l1_estimate_of_a_linear_phi(config, tmp_path, no_report):
+    experiments.register_phi("linear", lambda x: x)
+    config.update(tasks=("angles",), matrices=("random",), phis=("linear",), angles=(0.5,))
+    config.repetitions = 200
+    run_sweep(config, tmp_path)
+    estimates = np.array(values_of(tmp_path, metric="dense_0.5")) / 20
+    # Each of the 20 differences is normal with a variance of 2.
+    standard_error = np.sqrt((2 - 4 / np.pi) / 4 / 20 / 200)
+    assert abs(estimates.mean() - 1 / np.sqrt(np.pi)) < 4 * standard_error
