@@ -37,8 +37,7 @@ def _of_workdir(path: Path) -> Facts:
     from sh_jax.experiments.report.summary import Summary
 
     summary = Summary(path)
-    counts = [(f"Rows in {name}.csv", len(rows)) for name, rows in summary.rows.items()]
-    return [*summary.facts(), *counts]
+    return [*summary.facts(), *summary.row_counts()]
 
 
 def _of_vectors(paths: list[Path], arguments: Namespace) -> Facts:
