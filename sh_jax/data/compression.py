@@ -15,7 +15,8 @@ from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import IO, cast
 
-from sh_jax.errors import InputError, listed, shortened
+from sh_jax.data import faults
+from sh_jax.errors import InputError, listed
 
 _MARKS = {
     "gzip": rb"\x1f\x8b\x08",
@@ -28,7 +29,7 @@ _MARKS = {
 _SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
 _DEFLATE_RATIO = 1032  # No gzip stream grows by more.
 # What the unpackers raise for a damaged stream. zipfile meets a password with a RuntimeError.
-ERRORS = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+ERRORS = (EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def method_of(path: Path) -> str | None:
@@ -41,7 +42,12 @@ def method_of(path: Path) -> str | None:
 def inner_suffix(name: str) -> str:
     """The suffix that tells the format: .csv for both a.csv and a.CSV.gz."""
     path = PurePath(name.lower())
-    return PurePath(path.stem).suffix if path.suffix in _SUFFIXES else path.suffix
+    return plain_suffix(path.stem if path.suffix in _SUFFIXES else path.name)
+
+
+def plain_suffix(name: str) -> str:
+    """The last suffix, but for the one that big-ann-benchmarks gives to a file's first rows."""
+    return PurePath(re.sub(r"\.crop_nb_\d+$", "", name.lower())).suffix
 
 
 def format_suffix(path: Path) -> str:
@@ -58,26 +64,14 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
         if method is None:
             yield packed
             return
-        try:
-            with _unpacking(path, packed, method) as stream:
-                yield stream
-        except EOFError:
-            raise InputError(f"{path} is cut off: its {method} stream ends early.") from None
-        except InputError:
-            raise
-        except (*ERRORS, ValueError) as error:
-            raise InputError(
-                f"{path} is a cut off or damaged {method} file ({shortened(error)})."
-            ) from None
+        with faults.explaining(path, method, *ERRORS), _unpacking(path, packed, method) as stream:
+            yield stream
 
 
 def zip_members(path: Path) -> list[str]:
     """The files in a zip archive, without the notes that macOS adds."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
-    except (*ERRORS, ValueError) as error:
-        raise InputError(f"{path} is a cut off or damaged zip file ({shortened(error)}).") from None
+    with faults.explaining(path, "zip", *ERRORS), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
     return [name for name in names if not re.search(r"^__MACOSX/|\.DS_Store$|/$", name)]
 
 

@@ -1,9 +1,11 @@
 """Ids and labels as text, written as the user would write them, whatever type a file gave them."""
 
+import decimal
 import math
 import re
+import uuid
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +14,8 @@ import numpy as np
 from sh_jax.errors import InputError, shortened
 
 _SAVETXT_NUMBER = re.compile(r"-?\d\.\d{18}e\+\d\d")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_UUID_BYTES = 16
 
 
 class Repeat(NamedTuple):
@@ -22,21 +26,27 @@ class Repeat(NamedTuple):
     second_row: int
 
 
-def as_texts(path: Path, values: np.ndarray) -> list[str]:
-    """The text of each value of an array."""
-    flat = values.reshape(-1)
-    # As Python objects, float32 values would gain digits and dates would become numbers.
-    items = flat if flat.dtype.kind in "fmM" else flat.tolist()
-    return [as_text(path, item) for item in items]
+def as_texts(path: Path, values: np.ndarray | Sequence[object]) -> list[str]:
+    """The text of each value. A whole number is written as an integer, and None as nothing."""
+    items: Sequence[object]
+    if isinstance(values, np.ndarray):
+        flat = values.reshape(-1)
+        # As Python objects, float32 values would gain digits and dates would become numbers.
+        items = list(flat) if flat.dtype.kind in "fmM" else flat.tolist()
+        if flat.dtype == "S16":  # NumPy drops the zeros at the end.
+            padded = flat.view("V16").tolist()
+            is_full = sum(len(item) == _UUID_BYTES for item in flat.tolist()) >= len(flat) / 2
+            items = padded if is_full and _are_uuids(items, any_length=True) else items
+    else:
+        items = values
+    if _are_uuids(items):
+        return [str(uuid.UUID(bytes=item)) if isinstance(item, bytes) else "" for item in items]
+    return [_as_text(path, item) for item in items]
 
 
-def as_text(path: Path, value: object) -> str:
-    """The text of one value. A whole number is written as an integer."""
-    if isinstance(value, float | np.floating):
-        return _float_text(path, value)
-    if isinstance(value, bytes):
-        return _bytes_text(path, value)
-    return str(value)
+def is_integer(text: str) -> bool:
+    """Whether an int64 would be written just so: 007 is not."""
+    return bool(_INTEGER.fullmatch(text)) and -(2**63) <= int(text) < 2**63
 
 
 def from_savetxt(path: Path, text: str) -> str:
@@ -68,6 +78,29 @@ def confirm_guess(path: Path, column: str, ids: list[str]) -> bool:
         stacklevel=2,
     )
     return False
+
+
+def _are_uuids(items: Sequence[object], any_length: bool = False) -> bool:
+    """Whether they are all 16 bytes, and not all text of 16 letters."""
+    has_binary = False
+    for item in items:
+        if item is None:
+            continue
+        if not isinstance(item, bytes) or not (any_length or len(item) == _UUID_BYTES):
+            return False
+        has_binary = has_binary or not item.decode(errors="surrogateescape").isprintable()
+    return has_binary
+
+
+def _as_text(path: Path, value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return _float_text(path, value)
+    if isinstance(value, decimal.Decimal):  # Its type's scale pads it with zeros.
+        digits = f"{value:f}"
+        return digits.rstrip("0").removesuffix(".") if "." in digits else digits
+    if isinstance(value, bytes):
+        return _bytes_text(path, value)
+    return "" if value is None else str(value)
 
 
 def _float_text(path: Path, value: float | np.floating) -> str:

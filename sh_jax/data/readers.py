@@ -1,5 +1,6 @@
 """Opens files of vectors, and of ids or labels, with the reader that their content calls for."""
 
+import dataclasses
 import importlib
 import tempfile
 from collections.abc import Container, Sequence
@@ -7,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sh_jax.data import ids, roles, shards, source
+from sh_jax.data import ids, partitions, roles, shards, source
 from sh_jax.data.formats import detection
 from sh_jax.data.source import Chunk, Columns, Source
 from sh_jax.data.table import Roles, Table
@@ -22,16 +23,13 @@ def open_file(path: Path, columns: Columns) -> Source:
 
 def open_files(paths: Sequence[Path], columns: Columns) -> Source:
     """The rows of many such, as one table."""
-    sources = [_open_one(file, columns) for file in shards.expand(paths)]
+    sources = [_open_one(file, columns) for file in shards.expand(paths, columns)]
     return sources[0] if len(sources) == 1 else shards.join(shards.name_of(paths), sources)
 
 
 def read_labels(path: Path, rows: int, role: str = "label") -> list[str]:
     """One label, or with the role "id" one id, for each of `rows` vectors."""
-    if detection.format_of(path) == detection.TEXT:
-        values = one_a_line.read(path, role, rows=rows)
-    else:
-        values = _read_column(path, role)
+    values = one_a_line.read(path, role, rows=rows) if _is_text(path) else _read_columns(path, role)
     if len(values) != rows:
         raise InputError(f"{path} has {len(values):,} values, not one for each of {rows:,} rows.")
     return values
@@ -39,9 +37,9 @@ def read_labels(path: Path, rows: int, role: str = "label") -> list[str]:
 
 def read_ids(path: Path, known: Container[str]) -> list[str]:
     """Any number of ids. The `known` ones help to tell a first line from a header."""
-    if detection.format_of(path) == detection.TEXT:
+    if _is_text(path):
         return one_a_line.read(path, "id", known=known)
-    return _read_column(path, "id")
+    return _read_columns(path, "id")
 
 
 def as_matrix(file: Source, scratch: Path | None, progress: source.Progress) -> Chunk:
@@ -60,10 +58,12 @@ def as_matrix(file: Source, scratch: Path | None, progress: source.Progress) -> 
             layouts.append((vectors.dtype, vectors.shape[1]))
             progress(len(vectors))
 
-        all_ids, labels = file.feed(write)
-        spool.flush()
-        dtype, dim = layouts[0]
-        return Chunk(np.memmap(spool, dtype, "r").reshape(-1, dim), all_ids, labels)
+        def mapped() -> np.ndarray:
+            spool.flush()
+            dtype, dim = layouts[0]
+            return np.memmap(spool, dtype, "r").reshape(-1, dim)
+
+        return file.feed(write, mapped)
 
 
 def _open(path: Path, columns: Columns) -> Source | Table:
@@ -74,11 +74,25 @@ def _open(path: Path, columns: Columns) -> Source | Table:
 
 def _open_one(path: Path, columns: Columns) -> Source:
     opened = _open(path, columns)
+    stored = {field.name for field in opened.fields} if isinstance(opened, Table) else set()
+    in_folders = partitions.values_of(path, [name for name in columns.fields if name not in stored])
+    own = tuple(name for name in columns.fields if name not in in_folders)
+    own_columns = dataclasses.replace(columns, fields=own)
     if isinstance(opened, Table):
-        return roles.open_table(opened, columns)
-    if columns.chosen:
+        opened = roles.open_table(opened, own_columns)
+    elif own_columns.chosen:
         raise InputError(f"{path} is a bare array, so it has no columns to choose from.")
-    return opened
+    return partitions.with_values(opened, in_folders, columns.fields) if in_folders else opened
+
+
+def _is_text(path: Path) -> bool:
+    return not path.is_dir() and detection.format_of(path) == detection.TEXT
+
+
+def _read_columns(path: Path, role: str) -> list[str]:
+    return [
+        value for file in shards.expand([path], Columns()) for value in _read_column(file, role)
+    ]
 
 
 def _read_column(path: Path, role: str) -> list[str]:
@@ -93,5 +107,5 @@ def _read_column(path: Path, role: str) -> list[str]:
     if column is None:
         titles = listed(map(opened.title, range(len(opened.fields))))
         raise InputError(f"{path} has no {opened.noun} named {role}, only {titles}.")
-    chunks = opened.read(Roles(coordinates=[], id=column))
+    chunks = opened.read(Roles(id=column))
     return [value for chunk in chunks for value in chunk.ids or []]

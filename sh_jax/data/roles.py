@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 
-from sh_jax.data import source, strangers
+from sh_jax.data import source, suspect_columns, vector_column
 from sh_jax.data.source import Chunk, Columns, Source
 from sh_jax.data.table import Field, Kind, Roles, Table
 from sh_jax.errors import InputError, listed, unknown
@@ -19,12 +19,17 @@ _NO_COORDINATE = re.compile(
     r"(?i:(^|[ _.-])(ids?|idx|index|key|uuid|row|rowid|docid|no|number|name|labels?|class|target"
     r"|digit|category|cluster|split|time|timestamp|date|year)$|^(id|label)[ _.-])|[a-z]I[dD]$"
 )
-_VECTORS = ("embedding", "embeddings", "emb", "vector", "vectors")
 
 
 def open_table(table: Table, columns: Columns) -> Source:
     """The table's rows, with each column in its role."""
     roles, row_numbers = assign(table, columns)
+    if roles.id is None and not table.has_order:
+        warnings.warn(
+            f"{table.path}: its rows have no ids, and may not come in the order in which they were "
+            f"written. Name the ids by {columns.prefix}id_column.",
+            stacklevel=2,
+        )
 
     def chunks() -> Iterator[Chunk]:
         if row_numbers is None:
@@ -33,24 +38,33 @@ def open_table(table: Table, columns: Columns) -> Source:
 
     order = None
     if table.has_names and not table.is_archive:
-        order = source.order_of([table.fields[i].name or "" for i in roles.coordinates])
+        of_vectors = roles.coordinates if roles.vector is None else [roles.vector]
+        order = source.order_of([table.fields[i].name or "" for i in of_vectors])
     guessed_ids = None
     if roles.id is not None and roles.id_is_guess:
         guessed_ids = f"the {table.noun} {table.title(roles.id)}"
-    return Source(table.path, chunks, table.rows, order=order, guessed_ids=guessed_ids)
+    untyped = frozenset(table.title(i) for i in roles.kept if table.fields[i].is_untyped)
+    return Source(table.path, chunks, table.rows, None, order, guessed_ids, untyped)
 
 
 def assign(table: Table, columns: Columns) -> tuple[Roles, int | None]:
     """The roles; and if there are no ids, any column that seems only to count the rows."""
-    taken = {find(table, choice) for choice in columns.chosen}
+    kept = [find(table, choice) for choice in columns.fields]
+    if len(set(kept)) < len(kept):
+        raise InputError(f"{columns.prefix}fields names a column of {table.path} twice.")
+    # A column that is kept as a field may be the ids or the labels as well.
+    taken = {find(table, choice) for choice in columns.chosen if choice not in columns.fields}
     free = [column for column in range(len(table.fields)) if column not in taken]
 
     label = find(table, columns.label) if columns.label else named(table, free, "label")
     may_be_ids = _scalars(table, free) if table.is_archive else free
-    id_ = find(table, columns.id) if columns.id else named(table, may_be_ids, "id")
+    id_ = find(table, columns.id) if columns.id else named(table, may_be_ids, table.id_name)
     free = [column for column in free if column not in (id_, label)]
 
-    vector = find(table, columns.vector) if columns.vector else _lists(table, free, columns)
+    if columns.vector:
+        vector: int | None = find(table, columns.vector)
+    else:
+        vector = vector_column.choose(table, [i for i in free if i not in kept], columns)
     free = [column for column in free if column != vector]
 
     id_is_guess = False
@@ -58,19 +72,21 @@ def assign(table: Table, columns: Columns) -> tuple[Roles, int | None]:
         id_ = _likely_ids(table, _scalars(table, free), beside_lists=vector is not None)
         # Words that start rows of numbers can be nothing but the ids.
         id_is_guess = id_ is not None and (table.has_names or vector is not None)
-        free = [column for column in free if column != id_]
+    free = [column for column in free if column != id_ and column not in kept]
 
+    coordinates: list[int] = []
     if vector is None:
         coordinates = _coordinates(table, free)
-        strangers.check(table, coordinates, columns, has_ids=id_ is not None)
-    else:
+        suspect_columns.check(table, coordinates, columns, has_ids=id_ is not None)
+    elif table.fields[vector].kind is Kind.NUMBER and not table.is_archive:
         coordinates = [vector]
+        vector = None
 
-    unused = sorted(set(free) - set(coordinates))
+    unused = sorted(set(free) - set(coordinates) - _structs_in_use(table, columns))
     counters = [column for column in unused if _counts_rows(table.fields[column])]
     warn_left_out(table, [table.title(i) for i in unused if i not in counters], columns)
     row_numbers = counters[0] if counters and id_ is None else None
-    return Roles(coordinates, id_, label, id_is_guess), row_numbers
+    return Roles(vector, coordinates, id_, label, id_is_guess, kept), row_numbers
 
 
 def find(table: Table, choice: str) -> int:
@@ -100,10 +116,7 @@ def find(table: Table, choice: str) -> int:
 
 def named(table: Table, among: Sequence[int], *wanted: str) -> int | None:
     """The first of these columns that has one of these names, in any case."""
-    names = [(field.name or "").lower() for field in table.fields]
-    if table.is_archive and len({name.rpartition("/")[0] for name in names}) == 1:
-        names = [name.rpartition("/")[2] for name in names]  # They are all in one HDF5 group.
-    return next((column for column in among if names[column] in wanted), None)
+    return next((column for column in among if table.is_named(column, *wanted)), None)
 
 
 def find_values(table: Table, role: str) -> int | None:
@@ -139,31 +152,12 @@ def warn_left_out(table: Table, titles: Sequence[str], columns: Columns) -> None
 
 
 def _scalars(table: Table, among: Sequence[int]) -> list[int]:
-    return [column for column in among if table.fields[column].kind in (Kind.NUMBER, Kind.TEXT)]
+    return [i for i in among if table.fields[i].kind not in (Kind.LIST, Kind.OTHER)]
 
 
-def _lists(table: Table, free: Sequence[int], columns: Columns) -> int | None:
-    """The column that holds a vector in each cell, if there is one."""
-    lists = [column for column in free if table.fields[column].kind is Kind.LIST]
-    by_name = [column for column in lists if named(table, [column], *_VECTORS) is not None]
-    if len(by_name) == 1:
-        return by_name[0]
-    if len(lists) > 1 or (table.is_archive and not lists):
-        titles = listed(map(table.title, lists or range(len(table.fields)))) or "(none)"
-        raise InputError(
-            f"{table.path} holds the {'arrays' if table.is_archive else 'columns of lists'} "
-            f"{titles}; name the one with the vectors by {columns.prefix}vector_column."
-        )
-    if not lists:
-        return None
-    numbers = _count_numbered(table, free)
-    if numbers > 2 and numbers > len(table.fields[lists[0]].sample) > 0:
-        raise InputError(
-            f"{table.path} has lists in {table.title(lists[0])}, and {numbers:,} columns of "
-            f"numbers. Name the lists in {columns.prefix}vector_column if they are the vectors, "
-            f"or else in {columns.prefix}ignore_columns."
-        )
-    return lists[0]
+def _structs_in_use(table: Table, columns: Columns) -> set[int]:
+    chosen = set(columns.chosen)
+    return {i for i, field in enumerate(table.fields) if chosen.intersection(field.members)}
 
 
 def _likely_ids(table: Table, free: Sequence[int], beside_lists: bool) -> int | None:
@@ -179,18 +173,21 @@ def _likely_ids(table: Table, free: Sequence[int], beside_lists: bool) -> int | 
     first = table.fields[free[0]]
     if not beside_lists:
         return 0 if free[0] == 0 and first.kind is Kind.TEXT else None
-    return free[0] if first.kind is Kind.TEXT or strangers.is_whole(first) else None
+    return free[0] if first.kind is Kind.TEXT or suspect_columns.is_whole(first) else None
 
 
 def _coordinates(table: Table, free: Sequence[int]) -> list[int]:
     """The columns that make up a vector. The format refuses any that holds no numbers."""
     has_x = any(field.name in ("x", "X") for field in table.fields)
-    are_numbered = _count_numbered(table, free) > 1
+    are_numbered = suspect_columns.count_numbered(table, free) > 1
 
     def may_be_coordinate(field: Field) -> bool:
         if field.is_index or _is_unnamed(field):
             return False
-        if are_numbered and field.kind is not Kind.NUMBER and not strangers.is_numbered(field):
+        is_out_of_line = field.kind is Kind.EMPTY or (
+            are_numbered and field.kind is not Kind.NUMBER
+        )
+        if is_out_of_line and not suspect_columns.is_numbered(field):
             return False
         if field.name in ("y", "Y"):
             return has_x
@@ -200,12 +197,6 @@ def _coordinates(table: Table, free: Sequence[int]) -> list[int]:
     if not coordinates:
         raise InputError(f"{table.path} has no column of coordinates.")
     return coordinates
-
-
-def _count_numbered(table: Table, among: Sequence[int]) -> int:
-    """How many of these columns are like e0, e1, e2 and hold numbers."""
-    fields = [table.fields[column] for column in among]
-    return sum(field.kind is Kind.NUMBER and strangers.is_numbered(field) for field in fields)
 
 
 def _is_unnamed(field: Field) -> bool:

@@ -10,28 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from sh_jax import checks
-from sh_jax.data import compression, source
+from sh_jax.data import compression, manifests, source
 from sh_jax.data.formats import detection
-from sh_jax.data.source import Chunk, Source
+from sh_jax.data.source import Chunk, Columns, Source
 from sh_jax.errors import InputError, listed
 
 # What Spark and Hugging Face datasets keep beside their shards, and hidden files.
 _BOOKKEEPING = re.compile(r"\..*|_SUCCESS|_(common_)?metadata|state\.json|dataset_info\.json")
 _NO_SHARD = re.compile(r"(?i:readme|licen[sc]e)(\..*)?|cache-[0-9a-f]{16}.*\.arrow|_.*")
-_ONE_OF_MANY = re.compile(r"(.*?)\d+-of-(\d+)\D*")
 
 
-def expand(paths: Sequence[Path]) -> list[Path]:
-    """The files that these files, folders and glob patterns stand for."""
+def expand(paths: Sequence[Path], columns: Columns) -> list[Path]:
+    """What these files, folders and glob patterns stand for: files, and the folders of tables."""
     files = [file for path in _as_meant(paths) for file in _files_of(path)]
     seen: set[Path] = set()
     for file in files:
         if file.resolve() in seen:
             raise InputError(f"{file} is given twice.")
         seen.add(file.resolve())
-    if len(files) > 1 or files != list(paths):
-        _warn_of_gaps(files)
-    return files
+    return manifests.apply(files, columns, is_named_alone=len(files) == 1 and files == list(paths))
 
 
 def files_at(path: Path) -> list[Path]:
@@ -80,6 +77,7 @@ def join(name: Path, shards: Sequence[Source]) -> Source:
         rows=sum(counts) if len(counts) == len(shards) else None,
         order=outlines[0].order,
         guessed_ids=next((shard.guessed_ids for shard in shards if shard.guessed_ids), None),
+        untyped=frozenset().union(*(shard.untyped for shard in shards)),
     )
 
 
@@ -109,6 +107,7 @@ def _files_of(path: Path) -> list[Path]:
     files = files_at(path)
     if not files:
         raise InputError(f"No file matches {path}.")
+    files[0].stat()  # A mistyped name should be called that, before any manifest is asked.
     return files
 
 
@@ -126,7 +125,20 @@ def _may_be_shard(entry: Path) -> bool:
     return is_data and not entry.is_dir() and not _NO_SHARD.fullmatch(entry.name)
 
 
+def _listed_in(folder: Path, manifest: manifests.Manifest) -> list[Path]:
+    if not manifest.files:
+        raise InputError(f"{folder} holds no rows: {manifest.path} lists no files.")
+    known = set(manifest.files)
+    others = [file.name for file in files_at(folder) if file not in known]
+    if others and not manifest.is_table:  # A table keeps its old versions' files as a rule.
+        names = listed(others, 3)
+        warnings.warn(f"{manifest.path}: leaving out {names}, not listed there.", stacklevel=2)
+    return manifest.files
+
+
 def _shards_in(folder: Path) -> list[Path]:
+    if manifest := manifests.of_folder(folder):
+        return _listed_in(folder, manifest)
     shards = files_at(folder)
     others = sorted(entry.name for entry in _entries(folder) if not _may_be_shard(entry))
     advice = f"name the files by a pattern, such as '{folder / '*.parquet'}'"
@@ -140,20 +152,6 @@ def _shards_in(folder: Path) -> list[Path]:
     if others:
         warnings.warn(f"{folder}: leaving out {listed(others)}.", stacklevel=2)
     return shards
-
-
-def _warn_of_gaps(files: Sequence[Path]) -> None:
-    """Names such as train-00003-of-00008 tell how many shards there should be."""
-    series: dict[tuple[str, int], list[Path]] = {}
-    for file in files:
-        if match := _ONE_OF_MANY.fullmatch(str(file)):
-            series.setdefault((match[1], int(match[2])), []).append(file)
-    for (_, count), found in series.items():
-        if len(found) < count:
-            warnings.warn(
-                f"{found[0]} is one of {count:,} shards, but only {len(found):,} are read.",
-                stacklevel=2,
-            )
 
 
 class _Outline(NamedTuple):

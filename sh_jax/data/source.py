@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ class Chunk(NamedTuple):
     vectors: np.ndarray  # (rows, ...)
     ids: list[str] | None = None
     labels: list[str] | None = None
+    fields: Mapping[str, list[object]] = {}  # The columns that an index keeps, for filters.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,47 +35,53 @@ class Source:
     mapped: np.ndarray | None = None  # All the values, where they can be mapped as they are.
     order: list[str] | None = None  # `order_of` its named coordinates.
     guessed_ids: str | None = None  # The column that is taken for the ids only if it can be.
+    untyped: frozenset[str] = frozenset()  # The fields whose values are text for want of types.
 
     def read(self) -> Chunk:
         """All of it, in memory."""
         parts: list[np.ndarray] = []
-        ids, labels = self.feed(parts.append)
-        return Chunk(np.concatenate(parts), ids, labels)
+        return self.feed(parts.append, lambda: np.concatenate(parts))
 
-    def feed(
-        self, take: Callable[[np.ndarray], object]
-    ) -> tuple[list[str] | None, list[str] | None]:
-        """Hands each chunk's vectors to `take`. Returns all the ids and all the labels."""
+    def feed(self, take: Callable[[np.ndarray], object], finish: Callable[[], np.ndarray]) -> Chunk:
+        """All of it. Each chunk's vectors are handed to `take`, and `finish` gives them back."""
         ids: list[str] = []
         labels: list[str] = []
+        fields: dict[str, list[object]] = {}
         rows = 0
         for chunk in self.chunks():
             take(chunk.vectors)
             ids += chunk.ids or []
             labels += chunk.labels or []
+            for name, values in chunk.fields.items():
+                fields.setdefault(name, []).extend(values)
             rows += len(chunk.vectors)
         if not rows:
             raise InputError(f"{self.path} holds no rows.")
         if self.guessed_ids and not id_texts.confirm_guess(self.path, self.guessed_ids, ids):
             ids = []
-        return ids or None, labels or None
+        return Chunk(finish(), ids or None, labels or None, fields)
 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """The user's choice among a table's columns or an archive's arrays. Empty means not chosen."""
+    """The user's choice of a table's columns, and of how to read it. Empty means not chosen."""
 
     id: str = ""
     label: str = ""
     vector: str = ""
     ignore: tuple[str, ...] = ()
+    fields: tuple[str, ...] = ()
     header: str = "auto"
+    escapes: str = "auto"  # Whether a table with tabs is the text of PostgreSQL's COPY.
+    vector_type: str = ""  # Of vectors that were saved as bytes.
+    partial: bool = False  # Whether shards may be absent.
     prefix: str = "--"  # Of these options, where the user sets them: a config has "data.".
 
     @property
     def chosen(self) -> list[str]:
         """Every column that the user named."""
-        return [name for name in (self.id, self.label, self.vector, *self.ignore) if name]
+        names = (self.id, self.label, self.vector, *self.ignore, *self.fields)
+        return [name for name in names if name]
 
     @property
     def role_options(self) -> str:

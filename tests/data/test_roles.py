@@ -3,6 +3,7 @@
 import json
 import uuid
 
+import duckdb
 import h5py
 import numpy as np
 import pandas as pd
@@ -226,3 +227,30 @@ def test_messages_about_wide_tables_are_short(tmp_path):
         with pytest.raises(sh.InputError, match=cause) as error:
             read(tmp_path / name, **columns)
         assert len(str(error.value).replace(str(tmp_path), "")) < 300
+
+
+def test_decimal_ids(tmp_path):
+    values = "VALUES (0), (1), (1.5), (-200), (12345678901234567890123456789)"
+    query = f"SELECT n::DECIMAL(38, 9) AS id, [0.5] AS v FROM ({values}) AS t(n)"
+    duckdb.sql(f"COPY ({query}) TO '{tmp_path / 't.parquet'}'")
+    wanted = ["0", "1", "1.5", "-200", "12345678901234567890123456789"]
+    assert read(tmp_path / "t.parquet")[0].ids == wanted
+
+
+def test_ids_of_sixteen_bytes_are_uuids_unless_they_are_text(tmp_path):
+    uuids = [uuid.uuid5(uuid.NAMESPACE_URL, "a"), uuid.UUID(int=5), uuid.UUID(int=2**127)]
+    letters = [f"doc-{number:012}" for number in range(3)]
+    for raw, wanted in (
+        ([item.bytes for item in uuids], texts(uuids)),
+        ([text.encode() for text in letters], letters),
+    ):
+        for type_ in (pa.binary(16), pa.binary()):
+            table = pa.table({"id": pa.array(raw, type_), "v": list(X[:3])})
+            pa.parquet.write_table(table, tmp_path / "t")
+            assert read(tmp_path / "t")[0].ids == wanted
+        for dtype in ("S16", "V16"):
+            save_hdf5(tmp_path / "t", {"id": np.array(raw, dtype), "v": X[:3]})
+            assert read(tmp_path / "t")[0].ids == wanted
+    query = f"SELECT '{uuids[0]}'::UUID AS id, [0.5] AS v"
+    duckdb.sql(f"COPY ({query}) TO '{tmp_path / 't.parquet'}'")
+    assert read(tmp_path / "t.parquet")[0].ids == texts(uuids[:1])

@@ -7,7 +7,7 @@ import pytest
 import sh_jax as sh
 from sh_jax.data import readers
 from sh_jax.data.source import Columns
-from tests.data.writers import arrow, arrow_stream, lists, read
+from tests.data.writers import lists, read
 from tests.helpers import gaussian
 
 X = gaussian(24, 4)
@@ -43,22 +43,6 @@ def test_a_name_with_brackets_is_a_file_before_it_is_a_pattern(tmp_path):
     np.save(tmp_path / "x[1].npy", X)
     np.save(tmp_path / "x1.npy", -X)
     np.testing.assert_array_equal(read(tmp_path / "x[1].npy")[0].vectors, X)
-
-
-def test_a_folder_that_hugging_face_datasets_saved(tmp_path):
-    for number, rows in enumerate(np.split(np.arange(24), 3)):
-        arrow_stream(tmp_path / f"data-0000{number}-of-00003.arrow", arrow(rows + 5, X[rows]))
-    (tmp_path / "state.json").write_text("{}")
-    (tmp_path / "dataset_info.json").write_text("{}")
-    chunk, warned = read(tmp_path)
-    assert (chunk.ids, warned) == ([str(row + 5) for row in range(24)], "")
-
-    arrow_stream(tmp_path / "cache-0123456789abcdef.arrow", arrow([1], X[:1]))
-    (tmp_path / "data-00001-of-00003.arrow").unlink()
-    chunk, warned = read(tmp_path)
-    assert len(chunk.ids) == 16
-    assert "leaving out cache-0123456789abcdef.arrow" in warned
-    assert "one of 3 shards, but only 2 are read" in warned
 
 
 def test_partitions_and_empty_shards(tmp_path):

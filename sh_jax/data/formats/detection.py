@@ -20,11 +20,14 @@ class Format(NamedTuple):
 
 
 TEXT = Format("text", "text.delimited", (".csv", ".tsv", ".tab", ".txt", ".vec"))
-_JSON_LINES = Format(
-    "JSON Lines",
+HDF5 = Format("HDF5", "formats.hdf5", (".h5", ".hdf5", ".hdf"), rb"\x89HDF\r\n", seeks=True)
+_DELTA = Format("Delta Lake", "formats.delta", ())
+_JSON = Format(
+    "JSON",
     "formats.jsonl",
     (".jsonl", ".ndjson", ".json"),
-    rb'(\xef\xbb\xbf)?\s*\{\s*"[^"\n]*"\s*:(?![^\n]*\}\t)',  # Not JSON in a TSV's first column.
+    # But not JSON in the first column of a TSV.
+    rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"[^"\n]*"\s*:(?![^\n]*[}\]]\t)',
 )
 _NPZ = Format(".npz", "formats.npz", (".npz",), rb"PK\x03\x04", seeks=True)
 _FBIN = Format(".fbin", "formats.fbin", tuple(fbin.TYPES))
@@ -41,12 +44,12 @@ _FORMATS = (
         rb"ARROW1\0|FEA1\0|\xff{4}",
         seeks=True,
     ),
-    Format("HDF5", "formats.hdf5", (".h5", ".hdf5", ".hdf"), rb"\x89HDF\r\n", seeks=True),
+    HDF5,
     Format(
         "safetensors", "formats.safetensors", (".safetensors",), rb'(?s).{4}\0{4}\{["}]', seeks=True
     ),
     _IDX,
-    _JSON_LINES,
+    _JSON,
     _FBIN,
     _FVECS,
     TEXT,
@@ -55,6 +58,7 @@ _BY_SUFFIX = {suffix: form for form in _FORMATS for suffix in form.suffixes}
 SUFFIXES = frozenset(_BY_SUFFIX)
 
 _PICKLE = "a pickle, which is never loaded; use np.save"
+_EXPORT = "export the table to Parquet or CSV"
 _REFUSED_SUFFIXES = {
     **dict.fromkeys((".pkl", ".pickle", ".joblib", ".pt", ".pth"), _PICKLE),
     **dict.fromkeys((".xlsx", ".xls", ".ods"), "a spreadsheet; save it as CSV"),
@@ -64,6 +68,14 @@ _REFUSED_MARKS = {
     rb"\x80[\x02-\x05]": _PICKLE,
     rb"\x89SHJAX": _REFUSED_SUFFIXES[".shj"],
     rb"(?s).{257}ustar(\0|  \0)": "a tar archive; unpack it, and name the folder",
+    rb"SQLite format 3\0": f"a SQLite database; {_EXPORT}",
+    rb"(?s).{8}DUCK.[\0-\x08]\0": f"a DuckDB database; {_EXPORT}",
+    rb"PGDMP\x01": f"a PostgreSQL dump; {_EXPORT}",
+    rb"PGCOPY\n\xff": "in the binary format of PostgreSQL's COPY; use its text or CSV format",
+    rb"ORC[\0-\x1f]": f"an ORC file; {_EXPORT}",
+    rb"Obj\x01": f"an Avro file; {_EXPORT}",
+    rb"PARE(?s:.{0,64})[\0-\x08]": "encrypted Parquet; save it without encryption",
+    rb"MATLAB \d\.\d MAT-file": "a MATLAB file; load it with SciPy or h5py, and use np.save",
     rb"7z\xbc\xaf": "a 7z archive; unpack it first",
     rb"Rar!\x1a": "a RAR archive; unpack it first",
     rb"\x1f\x9d": "compressed with `compress` (.Z); unpack it first",
@@ -74,6 +86,8 @@ _REFUSED_MARKS = {
 
 def format_of(path: Path) -> Format:
     """The format in which to read a file. Refuses one that is known not to be read."""
+    if (path / "_delta_log").is_dir():
+        return _DELTA
     if path.exists() and not path.is_file():
         kind = "folder" if path.is_dir() else "pipe or device"
         raise InputError(f"{path} is a {kind}, not a file.")

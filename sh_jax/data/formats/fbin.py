@@ -17,11 +17,12 @@ _HEADER = struct.Struct("<II")
 
 def is_plain(path: Path) -> bool:
     """Whether a file has such a suffix, and just the size that its first bytes call for."""
-    if path.suffix.lower() not in TYPES or path.stat().st_size <= _HEADER.size:
+    suffix = compression.plain_suffix(path.name)
+    if suffix not in TYPES or path.stat().st_size <= _HEADER.size:
         return False
     with open(path, "rb") as stream:
         rows, dim = _HEADER.unpack(stream.read(_HEADER.size))
-    itemsize = np.dtype(TYPES[path.suffix.lower()]).itemsize
+    itemsize = np.dtype(TYPES[suffix]).itemsize
     return path.stat().st_size == _HEADER.size + rows * dim * itemsize
 
 
@@ -30,7 +31,9 @@ def open_file(path: Path, columns: Columns) -> Source:
     if is_plain(path):
         shape = tuple(np.fromfile(path, "<u4", 2).tolist())
         binary.checked_dim(path, shape)
-        mapped = np.memmap(path, TYPES[path.suffix.lower()], "r", _HEADER.size, shape)
+        mapped = np.memmap(
+            path, TYPES[compression.plain_suffix(path.name)], "r", _HEADER.size, shape
+        )
         return binary.mapped_source(path, np.asarray(mapped))
 
     dtype = np.dtype(TYPES[compression.format_suffix(path)])

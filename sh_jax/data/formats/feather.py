@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.ipc
 
-from sh_jax.data.formats import arrow
+from sh_jax.data import faults
+from sh_jax.data.formats import arrow, through_polars
 from sh_jax.data.source import Columns
 from sh_jax.data.table import Table
 
@@ -22,18 +23,20 @@ def open_file(path: Path, columns: Columns) -> Table:
     """An Arrow file or stream, or a Feather file of either version."""
 
     def batches(names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        with arrow.refusing_damage(path, "Arrow"):
+        with arrow.explaining(path, "Arrow"):
             for stored in _reader(path):
                 batch = stored.select(names)
                 batch.validate(full=True)  # pyarrow trusts the offsets in a file.
-                for first in range(0, batch.num_rows, rows):
-                    yield batch.slice(first, rows)
+                yield from arrow.in_slices(batch, rows)
 
-    with arrow.refusing_damage(path, "Arrow"):
-        reader = _reader(path)
-        rows = sum(batch.num_rows for batch in reader)
-        _warn_of_open_end(path, rows)
-        return arrow.as_table(path, reader.schema, rows, batches, columns)
+    try:
+        with arrow.explaining(path, "Arrow"):
+            reader = _reader(path)
+            count = sum(batch.num_rows for batch in reader)
+    except faults.Unsupported as refusal:
+        return through_polars.open_file(path, columns, refusal)
+    _warn_of_open_end(path, count)
+    return arrow.as_table(path, reader.schema, count, batches, columns)
 
 
 def _reader(path: Path) -> pa.RecordBatchReader:

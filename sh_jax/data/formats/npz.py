@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from sh_jax.data import compression
+from sh_jax.data import compression, faults
 from sh_jax.data.formats import archive, binary, npy
 from sh_jax.data.source import Columns
-from sh_jax.data.table import Kind, Table
-from sh_jax.errors import InputError, shortened, unknown
+from sh_jax.data.table import Table
+from sh_jax.errors import InputError, unknown
 
 KERAS_NAMES = ("x_train", "y_train", "x_test", "y_test")
 
@@ -23,12 +23,16 @@ def open_file(path: Path, columns: Columns) -> Table:
     headers = read_headers(path)
     for name, header in headers.items():
         blocks = functools.partial(_blocks, path, name)
-        arrays.append(archive.Array(name, header.shape, archive.kind_of(header.dtype), blocks))
+        kind = archive.kind_of(header.dtype)
+        holds = "pickled objects" if header.dtype.hasobject else str(header.dtype)
+        arrays.append(
+            archive.Array(name, header.shape, kind, blocks, holds, header.dtype.names or ())
+        )
     if {"format", "shape", "data"} <= set(headers):
         raise InputError(f"{path} is a SciPy sparse matrix; save its .toarray() with np.save.")
     for name in compression.zip_members(path):
         if not name.endswith(".npy"):  # It is listed so that leaving it out is reported.
-            arrays.append(archive.Array(name, (), Kind.OTHER, lambda: iter([])))
+            arrays.append(archive.unreadable(name, "no array"))
     return archive.as_table(path, arrays)
 
 
@@ -66,12 +70,8 @@ def _blocks(path: Path, name: str) -> Iterator[np.ndarray]:
 def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
     with open(path, "rb") as stream:
         binary.refuse_impostors(path, stream.read(64))
-        try:
-            with zipfile.ZipFile(stream) as members:
-                yield members
-        except InputError:
-            raise
-        except (*compression.ERRORS, ValueError) as error:
-            raise InputError(
-                f"{path} is cut off or damaged, or is no .npz file ({shortened(error)})."
-            ) from None
+        with (
+            faults.explaining(path, "a .npz file", *compression.ERRORS),
+            zipfile.ZipFile(stream) as members,
+        ):
+            yield members

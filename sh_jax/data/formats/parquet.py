@@ -7,7 +7,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet
 
-from sh_jax.data.formats import arrow
+from sh_jax.data import faults
+from sh_jax.data.formats import arrow, through_polars
 from sh_jax.data.source import Columns
 from sh_jax.data.table import Table
 
@@ -19,13 +20,17 @@ def open_file(path: Path, columns: Columns) -> Table:
         with _opened(path) as file:
             yield from file.iter_batches(rows, columns=names)
 
-    with _opened(path) as file:
-        return arrow.as_table(path, file.schema_arrow, file.metadata.num_rows, batches, columns)
+    try:
+        with _opened(path) as file:
+            schema, count = file.schema_arrow, file.metadata.num_rows
+    except faults.Unsupported as refusal:
+        return through_polars.open_file(path, columns, refusal)
+    return arrow.as_table(path, schema, count, batches, columns)
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[pyarrow.parquet.ParquetFile]:
-    with open(path, "rb") as stream, arrow.refusing_damage(path, "Parquet"):
+    with open(path, "rb") as stream, arrow.explaining(path, "Parquet"):
         # Unbuffered, a whole row group is read at once, and that may be the whole file.
         yield pyarrow.parquet.ParquetFile(
             stream, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import safetensors
 
+from sh_jax.data import faults, packed
 from sh_jax.data.formats import archive, binary
 from sh_jax.data.source import Columns
 from sh_jax.data.table import Kind, Table
-from sh_jax.errors import InputError, shortened
 
 
 def open_file(path: Path, columns: Columns) -> Table:
@@ -22,7 +22,7 @@ def open_file(path: Path, columns: Columns) -> Table:
         for name in file.keys():  # noqa: SIM118 (it is no dict)
             shape = tuple(file.get_slice(name).get_shape())
             blocks = functools.partial(_blocks, path, name)
-            arrays.append(archive.Array(name, shape, Kind.NUMBER, blocks))
+            arrays.append(archive.Array(name, shape, Kind.NUMBER, blocks, "numbers"))
         metadata = file.metadata() or {}
     for name, text in sorted(metadata.items()):
         if values := _json_list(text):
@@ -44,23 +44,21 @@ def _json_list(text: str) -> list[str | int] | None:
 def _blocks(path: Path, name: str) -> Iterator[np.ndarray]:
     with _opened(path) as file:
         tensor = file.get_slice(name)
+        if tensor.get_dtype() == "BF16":
+            packed.dtype_of("bfloat16")  # From here on NumPy knows it.
         for rows in binary.row_slices(tuple(tensor.get_shape())):
             try:
-                block = tensor[rows]  # NumPy knows bfloat16 from JAX, which is loaded.
+                block = tensor[rows]
             except (TypeError, AttributeError):
-                raise InputError(
-                    f"{path}: {name} has the type {tensor.get_dtype()}, which NumPy lacks; "
-                    "save it as float16 or float32."
-                ) from None
+                cause = f"{tensor.get_dtype()}; save it as float16 or float32"
+                raise faults.unsupported(path, f"a type for {name}", cause) from None
             yield block
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[safetensors.safe_open]:
-    try:
-        with safetensors.safe_open(path, framework="numpy") as file:
-            yield file
-    except safetensors.SafetensorError as error:
-        raise InputError(
-            f"{path} is cut off or damaged, or is not safetensors ({shortened(error, 120)})."
-        ) from None
+    with (
+        faults.explaining(path, "safetensors", safetensors.SafetensorError),
+        safetensors.safe_open(path, framework="numpy") as file,
+    ):
+        yield file

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from sh_jax import limits
+from sh_jax.data import packed
 from sh_jax.data.source import Columns
 from sh_jax.data.table import Kind
 
@@ -15,6 +16,7 @@ MISSING = re.compile(r"n/?a|null|none|missing|\?|\[\]|#[A-Z/0]+[!?]|#n/a|\\N", r
 _FRACTION = re.compile(r"[-+]?(\d*[.,]\d+(e[-+]?\d+)?|\d+\.?e-\d+)", re.I | re.A)
 _LIST = re.compile(r"\[\s*\[(.*)\]\s*\]|[\[({](.*)[\])}]", re.S)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
+_WORTH_PYARROW = 1 << 17  # Fewer numbers are parsed in less time than it takes to import.
 
 
 class BadCell(Exception):
@@ -46,7 +48,9 @@ def list_items(cell: str) -> list[str] | None:
     found = _LIST.fullmatch(cell.strip())
     if not found:
         return None
-    items = _NUMPY_SCALAR.sub(r"\1", found[1] or found[2] or "")
+    items = found[1] or found[2] or ""
+    if "np." in items:
+        items = _NUMPY_SCALAR.sub(r"\1", items)
     if "[" in items or "]" in items:  # It only starts and ends like one, as `[1] or [2]` does.
         return None
     return items.split("," if "," in items else None)
@@ -62,10 +66,10 @@ def is_list(cell: str) -> bool:
 
 
 def numbers_in(cell: str) -> int:
-    """1 for a number, the length of a list, and 0 for text."""
+    """1 for a number, the length of a vector, and 0 for text."""
     if is_number(cell):
         return 1
-    return len(list_items(cell) or []) if is_list(cell) else 0
+    return len(list_items(cell) or []) if is_list(cell) else packed.count_in(cell)
 
 
 def mostly_fractions(cells: Iterable[str]) -> bool:
@@ -80,11 +84,21 @@ def kind_of(column: Sequence[str]) -> Kind:
     numbers = [cell for cell in filled if is_number(cell)]
     if len(numbers) == len(filled):
         return Kind.NUMBER
-    if sum(map(is_list, filled)) >= len(filled) / 2:
+    if sum(map(is_list, filled)) >= len(filled) / 2 or packed.are_vectors(filled):
         return Kind.LIST
     # Ids may well be whole numbers here and there, but are seldom fractions.
     is_numeric = len(numbers) >= len(filled) / 2 or sum(map(is_fraction, numbers)) > len(filled) / 4
     return Kind.NUMBER if is_numeric else Kind.TEXT
+
+
+def describe_encoded(column: Sequence[str | bytes]) -> tuple[Kind, list[float]]:
+    """The kind and the sample of a column that is declared as text or bytes: vectors, or text."""
+    texts = [cell if isinstance(cell, str) else cell.decode("latin-1") for cell in column]
+    if kind_of(texts) is Kind.LIST:
+        return Kind.LIST, sample_of(texts, Kind.LIST)
+    if packed.are_vectors(column):
+        return Kind.LIST, [0.0] * packed.count_in(column[0])
+    return Kind.TEXT, []
 
 
 def sample_of(column: Sequence[str], kind: Kind) -> list[float]:
@@ -92,7 +106,10 @@ def sample_of(column: Sequence[str], kind: Kind) -> list[float]:
     if kind is Kind.TEXT:
         return []
     if kind is Kind.LIST:
-        column = next((list_items(cell) or [] for cell in column if is_list(cell)), [])
+        first = next((cell for cell in column if is_list(cell)), None)
+        if first is None:  # The values of base64 wait for their type; their count is of use.
+            return [0.0] * max(map(packed.count_in, column), default=0)
+        column = list_items(first) or []
     return [float(cell.strip().replace(",", ".")) for cell in column if is_number(cell)]
 
 
@@ -104,15 +121,14 @@ def check_length(length: int, dim: int | None) -> None:
         raise BadCell(f"expected a list of {dim or 'some'} numbers, got {length}")
 
 
-def parse_list(cell: str, dim: int | None) -> np.ndarray:
-    """The float64 vector in a cell, which must have `dim` values if that is known."""
+def items_of_list(cell: str) -> list[str]:
+    """The items of a cell that must be a whole list."""
     items = list_items(cell)
     if items is None:
         raise BadCell(f"expected a list of numbers, got {cell.strip()[:40]!r}")
     if "..." in cell and "..." in map(str.strip, items):
         raise BadCell("the list was shortened with '...' when it was printed, so values are lost")
-    check_length(len(items), dim)
-    return parse_numbers(items)
+    return items
 
 
 def parse_numbers(items: Sequence[str], decimal_comma: bool = False) -> np.ndarray:
@@ -126,7 +142,11 @@ def parse_numbers(items: Sequence[str], decimal_comma: bool = False) -> np.ndarr
 
 
 def _floats(items: Sequence[str], decimal_comma: bool) -> np.ndarray | None:
-    joined = "".join(items)
+    joined = "\n".join(items)
+    if len(items) >= _WORTH_PYARROW:
+        vector = _floats_by_pyarrow(joined, decimal_comma)
+        if vector is not None and len(vector) == len(items):
+            return vector
     if "_" in joined or (decimal_comma and "." in joined):  # Python would read 1_2 as 12.
         return None
     if decimal_comma:
@@ -135,6 +155,31 @@ def _floats(items: Sequence[str], decimal_comma: bool) -> np.ndarray | None:
         return np.array(items, np.float64)
     except ValueError:
         return None
+
+
+def _floats_by_pyarrow(lines: str, decimal_comma: bool) -> np.ndarray | None:
+    """A number from each line, several times as fast as Python. None if any is not plain."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    if not lines.isascii() or lines.endswith("\n"):
+        return None
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(lines.encode()),
+            csv.ReadOptions(use_threads=False, column_names=["x"]),
+            csv.ParseOptions(delimiter=";", quote_char=False, ignore_empty_lines=False),
+            csv.ConvertOptions(
+                column_types={"x": pa.float64()},
+                null_values=[],
+                decimal_point="," if decimal_comma else ".",
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # to_numpy() would import pandas.
+    parts = table["x"].chunks
+    return np.concatenate([np.frombuffer(part.buffers()[1], float, len(part)) for part in parts])
 
 
 def _check_item(item: str, position: int, decimal_comma: bool) -> None:

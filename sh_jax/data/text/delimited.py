@@ -1,18 +1,23 @@
 """Text tables of vectors: CSV, TSV, and the text of word2vec, fastText and GloVe."""
 
 import functools
+import itertools
+import operator
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from sh_jax.data import ids
+from sh_jax.data import ids, vector_cells
 from sh_jax.data.source import Chunk, Columns
 from sh_jax.data.table import Kind, Roles, Table
-from sh_jax.data.text import cells, layout, lines, rows
+from sh_jax.data.text import cells, layout, lines, tabs
 from sh_jax.data.text.records import Record
 from sh_jax.errors import InputError, shortened
+
+_TOTAL = re.compile(r"(grand )?totals?:?|sum", re.I)
 
 
 def open_file(path: Path, columns: Columns) -> Table:
@@ -22,65 +27,105 @@ def open_file(path: Path, columns: Columns) -> Table:
     claimed_rows = form.dialect.claimed_rows
 
     def read(roles: Roles) -> Iterator[Chunk]:
-        parser = _Parser(path, form, roles, columns)
+        parser = _Parser(table, form, roles, columns)
         records = form.dialect.split(path, read_lines())
         data = (record for record in records if record.line >= form.first_line)
         count = 0
-        for chunk in rows.in_chunks(map(parser.row, data)):
-            count += len(chunk.vectors)
-            yield chunk
+        for block in table.in_blocks(data, roles):
+            count += len(block)
+            yield parser.chunk(block)
         if claimed_rows not in (None, count):
             raise InputError(
                 f"{path} holds {count:,} rows, but its first line claims {claimed_rows:,}. "
                 "If it was cut or joined on purpose, correct that line or remove it."
             )
 
-    return Table(path, form.fields, read, claimed_rows)
+    table = Table(path, form.fields, read, claimed_rows)
+    return table
 
 
 class _Parser:
-    """Turns records into rows, naming the line and column of what is wrong."""
+    """Turns records into chunks, naming the line and column of what is wrong."""
 
-    def __init__(self, path: Path, form: layout.Layout, roles: Roles, columns: Columns) -> None:
-        self.path = path
+    def __init__(self, table: Table, form: layout.Layout, roles: Roles, columns: Columns) -> None:
+        self.table = table
         self.form = form
         self.roles = roles
         self.columns = columns
-        self.of_lists = [form.fields[column].kind for column in roles.coordinates] == [Kind.LIST]
-        self.dim: int | None = None
+        self.convention = form.dialect.convention
+        self.cells = vector_cells.Reader(table, roles.vector or 0, columns)
         self.has_spaced_ids = False
+        self.sums = np.zeros(1)
+        doubtful = self.convention.doubtful_quotes.intersection(
+            [roles.id, roles.label, *roles.kept]
+        )
+        if doubtful and not form.names:
+            raise InputError(
+                f"{table.path}, column {min(doubtful) + 1}: the quotes around some cells could be "
+                f"part of their text. {self._question()}."
+            )
 
-    def row(self, record: Record) -> rows.Row:
+    def chunk(self, block: list[Record]) -> Chunk:
+        for record in block:
+            self._check_shape(record)
+        id_, label = self.roles.id, self.roles.label
+        chunk = Chunk(
+            ids=None if id_ is None else [self._id(record, id_) for record in block],
+            labels=None if label is None else [self._label(record, label) for record in block],
+            vectors=self._vectors(block),
+            fields={self.table.title(i): self._field(block, i) for i in self.roles.kept},
+        )
+        self._refuse_totals(block[-1], chunk.vectors)
+        return chunk
+
+    def _refuse_totals(self, last: Record, vectors: np.ndarray) -> None:
+        """A spreadsheet's last row may hold the sums of the others."""
+        with np.errstate(all="ignore"):
+            self.sums = self.sums + vectors.sum(axis=0, dtype=float)
+            is_named = self.roles.coordinates and _TOTAL.fullmatch(last.cells[0].strip())
+            if is_named and np.allclose(self.sums, 2 * vectors[-1], atol=0.01):
+                raise self._error(last, 0, "the row holds the totals of the others; remove it")
+
+    def _check_shape(self, record: Record) -> None:
         width = len(self.form.fields)
-        found = len(record.cells)
-        if found < width or any(cell.strip() for cell in record.cells[width:]):
-            noun = "column" if found == 1 else "columns"
-            problem = f"the row has {found} {noun}, but the table has {width}"
-            raise self._error(record, min(found, width), problem)
-        if [record.cells[0].lstrip("\ufeff"), *record.cells[1:width]] == self.form.names:
+        row = record.cells
+        if len(row) != width and (len(row) < width or any(map(str.strip, row[width:]))):
+            noun = "column" if len(row) == 1 else "columns"
+            problem = f"the row has {len(row)} {noun}, but the table has {width}"
+            raise self._error(record, min(len(row), width), problem)
+        names = self.form.names
+        if names and row[0].lstrip("\ufeff") == names[0] and row[1:width] == names[1:]:
             raise self._error(record, 0, "the header comes again, as when files are joined")
-        id_ = self._id(record)
-        label = self._label(record)
-        return rows.Row(self._vector(record), id_, label)
 
-    def _label(self, record: Record) -> str | None:
-        if self.roles.label is None:
-            return None
-        label = record.cells[self.roles.label].strip()
+    def _text(self, record: Record, column: int) -> str:
+        cell = record.cells[column]
+        if "\\" not in cell or self.convention.has_escapes is False:
+            return cell
+        if self.convention.has_escapes is None:
+            problem = (
+                f"the backslash in {shortened(cell, 40)} could be an escape. {self._question()}"
+            )
+            raise self._error(record, column, problem)
+        return tabs.unescaped(cell)
+
+    def _question(self) -> str:
+        option = f"{self.columns.prefix}escapes"
+        return f"Pass {option}=yes if PostgreSQL's COPY wrote the file, and else {option}=no"
+
+    def _label(self, record: Record, column: int) -> str:
+        label = self._text(record, column).strip()
         if not label:
-            raise self._error(record, self.roles.label, "the cell is empty")
+            raise self._error(record, column, "the cell is empty")
         return label
 
-    def _id(self, record: Record) -> str | None:
-        if self.roles.id is None:
-            return None
-        cell = record.cells[self.roles.id]
+    def _id(self, record: Record, column: int) -> str:
         if self.form.dialect.word_dim:
-            return cell
+            return record.cells[column]
+        cell = self._text(record, column)
         trimmed = cell.strip()
         if not trimmed and not self.roles.id_is_guess:
-            raise self._error(record, self.roles.id, "the cell is empty")
-        number = ids.from_savetxt(self.path, trimmed)
+            raise self._error(record, column, "the cell is empty")
+        number = ids.from_savetxt(self.table.path, trimmed)
         if number != trimmed:
             return number
         if cell == trimmed or self.form.dialect.padded or not trimmed or trimmed.isdecimal():
@@ -88,26 +133,46 @@ class _Parser:
         if not self.has_spaced_ids:
             self.has_spaced_ids = True
             warnings.warn(
-                f"{self.path}, line {record.line}: keeping the spaces around the id {cell[:40]!r}.",
+                f"{self.table.path}, line {record.line}: keeping the spaces around the id "
+                f"{cell[:40]!r}.",
                 stacklevel=2,
             )
         return cell
 
-    def _vector(self, record: Record) -> np.ndarray:
-        coordinates = self.roles.coordinates
-        items = [record.cells[column] for column in coordinates]
+    def _field(self, block: list[Record], column: int) -> list[object]:
+        """Text, or None for an empty cell. Only the whole column can tell its type."""
+        texts = [self._text(record, column) for record in block]
+        if self.form.dialect.padded:
+            texts = [text.strip() for text in texts]
+        if self.form.decimal_comma and self.form.fields[column].kind is Kind.NUMBER:
+            texts = [text.replace(",", ".") if cells.is_number(text) else text for text in texts]
+        return [text or None for text in texts]
+
+    def _vectors(self, block: list[Record]) -> np.ndarray:
+        vector, coordinates = self.roles.vector, self.roles.coordinates
         try:
-            if not self.of_lists:
-                return cells.parse_numbers(items, self.form.decimal_comma)
-            vector = cells.parse_list(items[0], self.dim)
+            if vector is not None:
+                return self.cells.read([record.cells[vector] for record in block])
+            return self._coordinates([record.cells for record in block])
         except cells.BadCell as error:
-            column = coordinates[0 if self.of_lists else error.position]
-            problem = str(error) if self.of_lists else error.with_advice(self.columns)
-            raise self._error(record, column, problem) from None
-        self.dim = len(vector)
-        return vector
+            if vector is not None:
+                raise self._error(block[error.position], vector, str(error)) from None
+            row, place = divmod(error.position, len(coordinates))
+            problem = error.with_advice(self.columns)
+            raise self._error(block[row], coordinates[place], problem) from None
+
+    def _coordinates(self, rows: list[list[str]]) -> np.ndarray:
+        coordinates = self.roles.coordinates
+        if len(coordinates) > 1:
+            pick = operator.itemgetter(*coordinates)
+            items = list(itertools.chain.from_iterable(map(pick, rows)))
+        else:
+            items = [row[column] for row in rows for column in coordinates]
+        numbers = cells.parse_numbers(items, self.form.decimal_comma)
+        return numbers.reshape(len(rows), len(coordinates))
 
     def _error(self, record: Record, column: int, problem: str) -> InputError:
         names = self.form.names or []
         name = f" ({shortened(names[column])})" if column < len(names) and names[column] else ""
-        return InputError(f"{self.path}, line {record.line}, column {column + 1}{name}: {problem}.")
+        where = f"{self.table.path}, line {record.line}, column {column + 1}{name}"
+        return InputError(f"{where}: {problem}.")

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sh_jax.data.table import SAMPLE_ROWS, Kind
-from sh_jax.data.text import cells, records
+from sh_jax.data.text import cells, records, tabs
 from sh_jax.data.text.records import Record
 from sh_jax.data.text.shape import Shape, shape_of
 from sh_jax.errors import InputError
 
 Lines = Callable[[], Iterator[str]]  # Each call starts at the top of the file.
 
-_DELIMITERS = ("\t", ";", ",", "|")
+_OTHER_DELIMITERS = (";", ",", "|")
 _SAMPLE_CHARACTERS = 1 << 17
 _FEWEST_RECORDS = 12
 _LIST_START = re.compile(rf"[\[({{]\s*({cells.NUMBER.pattern})$", re.I)
@@ -35,9 +35,12 @@ class Dialect:
     padded: bool = True  # Spaces around a cell are layout, and not part of an id.
     word_dim: int | None = None  # Each line is a word, never quoted, and so many numbers.
     claimed_rows: int | None = None  # By word2vec's first line, which is no record.
+    convention: tabs.Convention = dataclasses.field(default_factory=tabs.Convention)
 
     def split(self, path: Path, lines: Iterable[str]) -> Iterator[Record]:
         """The file's records."""
+        if not self.convention.has_quoting:
+            return records.split_unquoted(lines)
         if self.word_dim is None:
             return records.split_csv(path, lines, self.delimiter, self.padded)
         words = records.split_words(lines, self.word_dim)
@@ -53,13 +56,15 @@ class Reading(NamedTuple):
     error: InputError | None  # What ended the sample early. Reading the rows meets it again.
 
 
-def detect(path: Path, lines: Lines) -> Reading:
-    """The best reading of the file."""
+def detect(path: Path, lines: Lines, escapes: str) -> Reading:
+    """The best reading of the file. `escapes` is as for `tabs.survey`."""
     words, _ = _sample(records.split_words(lines()))
     if counted := _counted_words(words):
         return _read(path, lines, counted)
 
-    readings = [_read(path, lines, Dialect(delimiter)) for delimiter in _DELIMITERS]
+    with_tabs = Dialect("\t", convention=tabs.survey(lines(), escapes))
+    dialects = [with_tabs, *map(Dialect, _OTHER_DELIMITERS)]
+    readings = [_read(path, lines, dialect) for dialect in dialects]
     best = max(readings, key=_merit)
     # Spaces come last, since a column of prose may have more numbers in it than the vectors do.
     if best.shape.numbers <= min(len(words), len(best.sample)) / 2 or _cuts_lists(best.shape):
@@ -74,7 +79,11 @@ def detect(path: Path, lines: Lines) -> Reading:
             f"{path} has lists that are not in quotes, so their items look like columns. "
             "Put each list in double quotes, or a tab between the columns."
         )
-    return best._replace(dialect=_without_needless_padding(path, lines, best))
+    dialect = _without_needless_padding(path, lines, best)
+    if dialect.delimiter != "\t":
+        convention = tabs.of_other_delimiter((record.cells for record in best.sample), escapes)
+        dialect = dataclasses.replace(dialect, convention=convention)
+    return best._replace(dialect=dialect)
 
 
 def _sample(found: Iterator[Record]) -> tuple[list[Record], InputError | None]:

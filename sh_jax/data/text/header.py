@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from sh_jax.data import roles
+from sh_jax.data import packed, roles
 from sh_jax.data.source import Columns
 from sh_jax.data.table import Kind
 from sh_jax.data.text import cells
@@ -73,13 +73,20 @@ def _is_data(row: list[str], shape: Shape) -> bool:
     if is_full and any(map(cells.MISSING.fullmatch, _value_cells(row, shape))):
         return True
     if Kind.LIST in shape.kinds:
-        return any(map(cells.is_list, row)) or _is_data_without_its_list(row, shape)
+        has_vector = any(map(cells.is_list, row)) or _has_base64(row, shape)
+        return has_vector or _is_data_without_its_list(row, shape)
     if _is_comment(row):
         return is_full and any(map(cells.is_number, row[1:])) and not _is_commented_out(row, shape)
     # A title may hold a number, such as a year, but does not start with one or fill a row.
     is_title = row[0] and not cells.is_number(row[0]) and sum(map(bool, row)) < shape.width / 2
     has_numbers = any(cells.is_number(cell) or _MISSPELT_FRACTION.fullmatch(cell) for cell in row)
     return has_numbers and not is_title
+
+
+def _has_base64(row: list[str], shape: Shape) -> bool:
+    """Whether it has a cell of base64 that is as long as the last row's vector."""
+    pairs = zip(_value_cells(row, shape), _value_cells(shape.rows[-1], shape), strict=False)
+    return any(len(cell) == len(last) and packed.bytes_of(cell) for cell, last in pairs)
 
 
 def _is_data_without_its_list(row: list[str], shape: Shape) -> bool:

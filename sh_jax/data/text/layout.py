@@ -29,7 +29,7 @@ class Layout:
 
 def detect(path: Path, lines: dialect.Lines, columns: Columns) -> Layout:
     """The table's layout. What is left out above its data gets a warning."""
-    reading = dialect.detect(path, lines)
+    reading = dialect.detect(path, lines, columns.escapes)
     is_word2vec = reading.dialect.claimed_rows is not None
     if is_word2vec:
         parts = header.Parts(None, reading.sample, [])
@@ -45,7 +45,10 @@ def detect(path: Path, lines: dialect.Lines, columns: Columns) -> Layout:
     for column, kind in enumerate(shape.kinds):
         name = names[column] if names else None
         sample = cells.sample_of(shape.column(column), kind)
-        fields.append(Field(name, kind, sample, is_index=is_word2vec and column == 0))
+        if kind is Kind.NUMBER and not sample:
+            kind = Kind.EMPTY
+        is_index = is_word2vec and column == 0
+        fields.append(Field(name, kind, sample, is_index, is_untyped=True))
     if not names and not is_word2vec and not columns.chosen:
         _refuse_two_delimiters(path, shape)
     decimal_comma = _has_decimal_commas(path, shape, reading.dialect.delimiter)
@@ -89,7 +92,9 @@ def _has_decimal_commas(path: Path, shape: Shape, delimiter: str) -> bool:
     numbers = [cell for i in numeric for cell in shape.column(i) if cells.is_number(cell)]
     commas = [cell for cell in numbers if "," in cell]
     points = sum("." in cell for cell in numbers)
-    if Kind.LIST in shape.kinds or len(commas) < points:
+    if Kind.LIST in shape.kinds:  # Then it matters only for fields.
+        return delimiter == ";" and len(commas) > points
+    if len(commas) < points:
         return False
     if commas and delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas)):
         raise InputError(

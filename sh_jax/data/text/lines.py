@@ -1,11 +1,12 @@
 """The lines of a text file, in whichever encoding it was saved."""
 
 import codecs
+import contextlib
 import io
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 from sh_jax import limits
 from sh_jax.data import compression
@@ -43,31 +44,37 @@ def encoding_of(path: Path) -> Encoding:
         return Encoding("utf-16-be")
     if b"\0" in head:
         raise InputError(
-            f"{path} has zero bytes, so it is binary and in no format that is read, or damaged. "
+            f"{path} is a binary file, in no format that is read, or text with NUL characters. "
             "Formats without a mark, such as .fvecs and .fbin, are told by their suffix."
         )
     return _utf8_or_windows(path)
 
 
-def lines_of(path: Path, encoding: Encoding) -> Iterator[str]:
-    """Lines with their endings, as the csv module wants them."""
+@contextlib.contextmanager
+def text_of(path: Path, encoding: Encoding) -> Iterator[TextIO]:
+    """The decoded file, with its line endings as they are."""
     with compression.opened(path) as stream:
-        text = io.TextIOWrapper(stream, encoding.name, encoding.errors, newline="")
-        number = 1
         try:
-            while line := text.readline(limits.LINE_CHARACTERS + 1):
-                if len(line) > limits.LINE_CHARACTERS:
-                    raise InputError(
-                        f"{path}, line {number}: longer than the limit of "
-                        f"{limits.LINE_CHARACTERS:,} characters."
-                    )
-                if line != "\x1a":  # The end mark of DOS.
-                    yield line
-                number += 1
+            yield io.TextIOWrapper(stream, encoding.name, encoding.errors, newline="")
         except UnicodeError:
             raise InputError(
                 f"{path} is cut off, or is not {encoding.name} text; save it as UTF-8."
             ) from None
+
+
+def lines_of(path: Path, encoding: Encoding) -> Iterator[str]:
+    """Lines with their endings, as the csv module wants them."""
+    with text_of(path, encoding) as text:
+        number = 1
+        while line := text.readline(limits.LINE_CHARACTERS + 1):
+            if len(line) > limits.LINE_CHARACTERS:
+                raise InputError(
+                    f"{path}, line {number}: longer than the limit of "
+                    f"{limits.LINE_CHARACTERS:,} characters."
+                )
+            if line != "\x1a":  # The end mark of DOS.
+                yield line
+            number += 1
 
 
 def _is_latin_utf16(low: bytes, high: bytes) -> bool:

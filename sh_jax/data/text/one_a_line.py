@@ -10,6 +10,8 @@ from sh_jax.data.source import Columns
 from sh_jax.data.text import lines, records
 from sh_jax.errors import InputError
 
+_COPY_ESCAPE = re.compile(r"^\\N$|.\\\\")
+
 
 def read(path: Path, role: str, rows: int | None = None, known: Container[str] = ()) -> list[str]:
     """The values, for the role "id" or "label".
@@ -21,6 +23,13 @@ def read(path: Path, role: str, rows: int | None = None, known: Container[str] =
         known: values that may well occur. They are no header, and are taken as they are written.
     """
     values = _as_written(path, role, rows, known)
+    escaped = next((v for v in values if _COPY_ESCAPE.search(v) and v not in known), None)
+    if escaped:
+        warnings.warn(
+            f"{path}: taking {escaped[:40]!r} as it is written. If PostgreSQL's COPY wrote the "
+            "file, have it write CSV.",
+            stacklevel=2,
+        )
     if role != "id":
         return values
     ids_read = []

@@ -46,14 +46,21 @@ def split_csv(
         except csv.Error as error:
             if delimiter != "\t" or _tab_width(pending) < 2:
                 raise _unpaired(path, number, str(error)) from None
-            # PostgreSQL and many scripts write TSV in which a quote is a letter like any other.
+            # Many scripts write TSV in which a quote is a letter like any other.
             found = [line.rstrip("\r\n").split("\t") for line in pending]
         else:
             if delimiter == "\t" and len(pending) > 1 and _tab_width(pending) == len(found[0]) > 1:
                 raise _unpaired(path, number, "a quote runs on over other rows")
         for offset, cells in enumerate(found):
-            if any(cell.strip() for cell in cells):
+            if any(map(str.strip, cells)):
                 yield Record(number + offset, cells)
+
+
+def split_unquoted(lines: Iterable[str]) -> Iterator[Record]:
+    """Cells between tabs, where a quote is a letter like any other."""
+    for number, line in enumerate(lines, 1):
+        if line.strip():
+            yield Record(number, line.rstrip("\r\n").split("\t"))
 
 
 def split_words(lines: Iterable[str], dim: int | None = None) -> Iterator[Record]:

@@ -61,7 +61,9 @@ def test_every_format_gives_the_same_vectors(tmp_path, name, monkeypatch):
 def test_an_archive_gives_ids_and_labels(tmp_path):
     content = saved(np.savez, a=X, b=-X, names=np.array(list("abcdefg")), y=np.arange(7.0))
     with pytest.warns(UserWarning, match=r"leaving out the array a\."):
-        vectors, ids, labels = read(tmp_path, "f.npz", content, vector="b", id="names", label="y")
+        vectors, ids, labels, _ = read(
+            tmp_path, "f.npz", content, vector="b", id="names", label="y"
+        )
     np.testing.assert_array_equal(vectors, -X)
     assert (ids, labels) == (list("abcdefg"), list("0123456"))
 
@@ -157,3 +159,11 @@ def test_any_damage_gives_a_value_or_our_error(tmp_path, name, edits, keep, pack
             read(tmp_path, name, (gzip.compress if packed else bytes)(content[:keep])).vectors.ndim
             == 2
         )
+
+
+@pytest.mark.parametrize("ending", ["", ".gz"])
+def test_the_first_rows_of_a_set_of_big_ann_benchmarks(tmp_path, ending):
+    x = np.arange(12, dtype=np.uint8).reshape(4, 3)
+    content = (gzip.compress if ending else bytes)(struct.pack("<II", 4, 3) + x.tobytes())
+    vectors = read(tmp_path, f"base.1B.u8bin.crop_nb_10000000{ending}", content).vectors
+    np.testing.assert_array_equal(vectors, x, strict=True)

@@ -30,7 +30,7 @@ IDS = [f"d{row}" for row in range(len(X))]
 @pytest.mark.parametrize("name", WITH_IDS)
 def test_every_format_is_read_in_chunks(tmp_path, monkeypatch, name):
     monkeypatch.setattr("sh_jax.limits.CHUNK_VALUES", 50)
-    monkeypatch.setattr("sh_jax.data.text.rows._CHUNK_VALUES", 50)
+    monkeypatch.setattr("sh_jax.data.table._BLOCK_VALUES", 50)
     monkeypatch.setattr("sh_jax.data.formats.arrow._BATCH_ROWS", 8)
     WITH_IDS[name](tmp_path / name, IDS, X)
     chunks = list(readers.open_file(tmp_path / name, Columns()).chunks())
@@ -127,8 +127,14 @@ GOOD = '{"id": 1, "v": [0.5, 1.5]}\n'
         ("t.jsonl", GOOD + "[" * 100_000, "line 2: maximum recursion"),
         ("t.jsonl", '{"text": "a", "e0": 0.5}', "line 1, text: 'a' is not a number"),
         ("t.jsonl", "[[1, 2], [3, 4]]", "columns of lists"),
-        ("t.json", f"[{GOOD.strip()}, {GOOD.strip()}]", "one JSON document"),
-        ("t.json", f"[\n{GOOD}]", "line 1: not JSON.*lines=True"),
+        ("t.jsonl", GOOD + '{"id": 2, "id": 3, "v": [1, 2]}', "line 2: .*'id' has two values"),
+        ("t.json", '{"v": {"0": [0.5, 1.5], "1": [2.5, 3.5]}}', "one JSON object.*'records'"),
+        ("t.json", '{"a": {"0": 0.5, "1": 1.5}, "b": {"0": 2.5, "1": 3.5}}', "one JSON object"),
+        ("t.json", f"[\n{GOOD},\n{GOOD}", r"line 5: not JSON, or cut off \(expected ',' or ']'"),
+        ("t.json", f"[\n{GOOD},\n{GOOD[:-5]}", "line 4: not JSON, or cut off"),
+        ("t.json", f"[\n{GOOD},\n" + '{"id": 2, "v": [0.5]}]', "line 4, v: .* 2 numbers, got 1"),
+        ("t.json", '{"index": [0, 1], "data": [["a", [0.5]], ["b", [1.5]]]}', "one JSON object"),
+        ("t.json", "[]", "holds no rows"),
     ],
     ids=lambda value: value[:40],
 )

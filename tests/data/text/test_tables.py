@@ -5,10 +5,13 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import sh_jax as sh
 from sh_jax.data import readers
 from sh_jax.data.source import Columns
+from sh_jax.data.text import cells
 
 X = np.array([[0.5, -1.25, 3.0], [1e-3, 2.0, -0.75], [4.5, 5.0, 6.125]])
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
@@ -96,7 +99,7 @@ def test_ids_labels_and_lists(tmp_path, save, layout):
         else pd.DataFrame({"v": X.tolist() if layout == "lists" else list(X)})
     )
     content = save(frame.assign(doc=IDS, kind=[1, 2, 1]))
-    vectors, ids, labels = read(
+    vectors, ids, labels, _ = read(
         tmp_path, content, id="doc", label="kind", vector="v" * (layout != "columns")
     )
     np.testing.assert_array_equal(vectors, X)
@@ -118,7 +121,7 @@ def test_what_the_header_marks_is_never_hashed_in_silence(tmp_path, name):
 
 def test_columns_named_id_and_label_are_taken_as_such(tmp_path):
     content = pd.DataFrame(X).assign(ID=[2**62 + 1, 5, 6], label=list("xyx")).to_csv(index=False)
-    vectors, ids, labels = read(tmp_path, content)
+    vectors, ids, labels, _ = read(tmp_path, content)
     np.testing.assert_array_equal(vectors, X)
     assert (ids[0], labels) == (str(2**62 + 1), list("xyx"))
 
@@ -126,7 +129,7 @@ def test_columns_named_id_and_label_are_taken_as_such(tmp_path):
 def test_columns_by_position_and_windows_text(tmp_path):
     content = FRAME.set_axis(IDS).to_csv(header=False).encode("cp1252")
     with pytest.warns(UserWarning, match="Windows-1252"):
-        vectors, ids, _ = read(tmp_path, content, id="1")
+        vectors, ids, *_ = read(tmp_path, content, id="1")
     np.testing.assert_array_equal(vectors, X)
     assert ids == IDS
 
@@ -161,7 +164,7 @@ def test_the_header_flag_settles_a_doubt(tmp_path, header, rows):
         ('id,v\nx,\ny,"[1, 2]"\n', "line 2, column 2.*a list"),
         (pd.DataFrame(X).to_csv() * 2, "line 5.*header comes again"),
         (FRAME.to_csv(header=False), "column 1 counts the rows"),
-        ('id\ta\n1\t1.5\n"x\t1.5\ny"\t2.5\n', "line 3: the quotes"),
+        ('Title\nid\ta\n1\t1.5\n"x\t1.5\ny"\t2.5\n', "line 4: the quotes"),
         ("1.5,(2.5)\n3.5,(4.5)\n", "line 1, column 2.*not a number"),
         ("a,b\n" + PLAIN, "2 names, but the rows have 3"),
         ('v\n"[1, 2]"\n"[1, 2, 3]"\n', "line 3, column 1.*2 numbers, got 3"),
@@ -180,6 +183,9 @@ def test_the_header_flag_settles_a_doubt(tmp_path, header, rows):
         ("x\t0.5,1.5,2.5\ny\t0.5,1.5,2.5\n", "two delimiters"),
         ("x,0.5 1.5 2.5\ny,0.5 1.5 2.5\n", "two delimiters"),
         ("id,0,1\nx,0.5,1.5\n\ufeffid,0,1\ny,0.5,1.5\n", "line 3.*header comes again"),
+        ("id,a,b\nx,0.5,1.5\ny,2.5,3.5\nTotal,3,5\n", "line 4.*the totals of the others"),
+        ("Title\na\\\\b\t\\N\t[1,2]\n", "line 2.*--escapes"),
+        ("a\\\\b|\\N|[1,2]\n", "line 1.*--escapes"),
         ("", "is empty"),
         ("<!DOCTYPE html><p>404", "HTML"),
         (b"\x01\x00\x00\x00\x00\x07" * 9, "binary"),
@@ -204,12 +210,12 @@ def test_the_limit_on_a_line(tmp_path, monkeypatch):
 
 
 def test_many_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("sh_jax.data.text.rows._CHUNK_VALUES", 10)
+    monkeypatch.setattr("sh_jax.data.table._BLOCK_VALUES", 10)
     frame = pd.DataFrame(x := np.arange(9000).reshape(-1, 3) / 4, columns=list("abc")).rename_axis(
         "id"
     )
     for content in (frame.to_csv(), frame.reset_index().to_parquet(row_group_size=700)):
-        vectors, ids, _ = read(tmp_path, content)
+        vectors, ids, *_ = read(tmp_path, content)
         np.testing.assert_array_equal(vectors, x)
         assert ids == [str(i) for i in range(3000)]
 
@@ -262,3 +268,34 @@ def test_a_file_of_ids(tmp_path):
         path.write_text(content)
         with pytest.raises(sh.InputError, match=cause):
             readers.read_labels(path, 3)
+
+
+@pytest.mark.parametrize("save", ["to_csv", "to_parquet", "to_json"])
+def test_an_empty_column_is_left_out(tmp_path, save):
+    options = {"orient": "records"} if save == "to_json" else {"index": False}
+    content = getattr(FRAME.assign(title=np.nan), save)(**options)
+    with pytest.warns(UserWarning, match="leaving out the column title"):
+        np.testing.assert_array_equal(read(tmp_path, content).vectors, X)
+    with pytest.raises(sh.InputError, match="e3"):
+        read(tmp_path, getattr(FRAME.assign(e3=np.nan), save)(**options))
+
+
+NUMBERS = st.floats().map(repr) | st.text("0123456789.,-+eE_ x;\n\r\tnaif", max_size=6)
+
+
+@settings(max_examples=150)
+@given(items=st.lists(NUMBERS, min_size=1, max_size=3), decimal_comma=st.booleans())
+def test_pyarrow_parses_numbers_as_python_does(monkeypatch, items, decimal_comma):
+    outcomes = []
+    for fewest in (10**9, 0):
+        monkeypatch.setattr(cells, "_WORTH_PYARROW", fewest)
+        try:
+            outcomes.append(cells.parse_numbers(items, decimal_comma).tobytes())
+        except cells.BadCell as error:
+            outcomes.append((str(error), error.position))
+    assert outcomes[0] == outcomes[1]
+
+
+def test_pyarrow_takes_plain_numbers():
+    assert cells._floats_by_pyarrow("0.1\n -2e-3\n7", False).tolist() == [0.1, -2e-3, 7]
+    assert cells._floats_by_pyarrow("0,1", True).tolist() == [0.1]

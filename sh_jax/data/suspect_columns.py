@@ -29,9 +29,9 @@ def check(table: Table, coordinates: Sequence[int], columns: Columns, has_ids: b
     by_name = [column for column, field in fields.items() if not is_numbered(field)]
     if len(by_name) >= len(fields) / 2:
         by_name = []
-    if strangers := sorted({*by_values, *by_name}):
+    if suspects := sorted({*by_values, *by_name}):
         warnings.warn(
-            f"{table.path}: hashing {listed(map(table.title, strangers))} along with the other "
+            f"{table.path}: hashing {listed(map(table.title, suspects))} along with the other "
             f"columns, which look different. If that is wrong, use {columns.role_options}.",
             stacklevel=2,
         )
@@ -40,6 +40,12 @@ def check(table: Table, coordinates: Sequence[int], columns: Columns, has_ids: b
 def is_numbered(field: Field) -> bool:
     """Whether it is known by a number, as coordinates mostly are: `e7`, `7`, or its position."""
     return field.name is None or field.name[-1:].isdecimal()
+
+
+def count_numbered(table: Table, among: Sequence[int]) -> int:
+    """How many of these columns are like e0, e1, e2 and hold numbers."""
+    fields = [table.fields[column] for column in among]
+    return sum(field.kind is Kind.NUMBER and is_numbered(field) for field in fields)
 
 
 def is_whole(field: Field) -> bool:
