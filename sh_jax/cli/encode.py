@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from sh_jax import checks, storage
-from sh_jax.cli import saved, streams
+from sh_jax.cli import outputs, saved, streams
 from sh_jax.data.source import Chunk, Source
 from sh_jax.hashing import Hasher, make_hasher
 from sh_jax.search.index import Index
@@ -16,20 +16,22 @@ from sh_jax.search.index import Index
 
 def encode(arguments: Namespace) -> None:
     """Writes each vector's code: as a uint8 array, or as text beside its id and label."""
-    outputs = [arguments.output, arguments.save_hasher]
-    streams.check_outputs(outputs, [arguments.vectors, arguments.hasher])
-    form = streams.format_of(arguments, ("npy", "csv", "jsonl"))
+    written = [arguments.output, arguments.save_hasher]
+    outputs.check(written, [arguments.vectors, arguments.hasher])
+    form = outputs.format_of(arguments, ("npy", "csv", "jsonl"))
     file = streams.open_vectors(arguments.vectors, arguments)
     table = streams.read_vectors(file, arguments)
     encoder = _encoder(arguments, file, table.vectors.shape[1])
     checks.as_vectors(str(file.path), table.vectors, encoder.dim)
 
     codes = _codes(encoder, file, table.vectors)
-    with streams.output(arguments.output) as stream:
+    with outputs.opened(arguments.output) as stream:
         if form == "npy":
             _write_array(stream, table, codes, encoder.bits)
         else:
-            _write_text(stream, form, table, codes, encoder.bits)
+            _write_text(
+                stream, form, streams.row_names(table, arguments), table, codes, encoder.bits
+            )
         if arguments.save_hasher:
             storage.save(arguments.save_hasher, encoder)
 
@@ -68,9 +70,14 @@ def _write_array(stream: IO[bytes], table: Chunk, codes: Iterable[np.ndarray], b
 
 
 def _write_text(
-    stream: IO[bytes], form: str, table: Chunk, codes: Iterable[np.ndarray], bits: int
+    stream: IO[bytes],
+    form: str,
+    ids: streams.Ids,
+    table: Chunk,
+    codes: Iterable[np.ndarray],
+    bits: int,
 ) -> None:
-    columns: dict[str, Iterable[object]] = {"id": streams.row_names(table)}
+    columns: dict[str, Iterable[object]] = {"id": ids}
     if table.labels:
         columns["label"] = streams.typed_ids(table.labels)
     each_code = (code for block in codes for code in block)
@@ -78,7 +85,7 @@ def _write_text(
         columns["code"] = (_bit_string(code, bits) for code in each_code)
     else:
         columns["code"] = (f"0x{code.tobytes().hex()}" for code in each_code)
-    streams.write_rows(stream, form, list(columns), zip(*columns.values(), strict=True))
+    outputs.write_rows(stream, form, list(columns), zip(*columns.values(), strict=True))
 
 
 def _bit_string(code: np.ndarray, bits: int) -> str:

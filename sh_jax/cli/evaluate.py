@@ -1,18 +1,22 @@
 """The evaluate command: each coding's recall against its size, and which one to choose."""
 
+import re
 import shlex
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import tqdm
 from matplotlib.figure import Figure
 from tabulate import tabulate
 
 from sh_jax import checks, files
-from sh_jax.cli import streams
+from sh_jax.cli import outputs, streams
+from sh_jax.cli.progress import bar
+from sh_jax.data.formats import detection, hdf5
 from sh_jax.data.source import check_order
 from sh_jax.errors import InputError
 from sh_jax.search import recall
@@ -27,6 +31,18 @@ _READING_FLAGS = {
     "vector_column": "",
     "ignore_columns": "",
     "header": "auto",
+    "escapes": "auto",
+    "id_type": "auto",
+    "vector_type": "",
+}
+# The names that ann-benchmarks gives to our metrics.
+_BENCHMARK_METRICS = {
+    "": "cosine",
+    "angular": "cosine",
+    "cosine": "cosine",
+    "euclidean": "l2",
+    "dot": "ip",
+    "ip": "ip",
 }
 _ROWS_WORTH_CELLS = 100_000
 
@@ -57,22 +73,23 @@ class Choice(NamedTuple):
 
 def evaluate(arguments: Namespace) -> None:
     """Writes a table and a plot of recall against size, and ends with a command to run."""
-    outputs = [arguments.output, arguments.plot]
-    streams.check_outputs(outputs, [arguments.vectors, arguments.queries])
+    written = [arguments.output, arguments.plot]
+    outputs.check(written, [arguments.vectors, arguments.queries])
     plot_format = arguments.plot.suffix[1:].lower()
     if plot_format not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in .png, .pdf or .svg, got {arguments.plot}.")
     checks.as_real("--recall", arguments.recall, 0, 1, closed=True)
     shortlist = arguments.rescore or 4 * arguments.top
 
-    vectors, queries = _read(arguments)
+    vectors, queries = _read_benchmark(arguments) or _read(arguments)
+    arguments.metric = arguments.metric or "cosine"
     results = _measure(vectors, queries, shortlist, arguments)
 
     table = _table(results)
-    with streams.output(arguments.output) as stream, files.replacing(arguments.plot) as image:
+    with outputs.opened(arguments.output) as stream, files.replacing(arguments.plot) as image:
         _plot(results, arguments.top, shortlist).savefig(image, format=plot_format, dpi=120)
         if arguments.output:
-            streams.write_rows(stream, "csv", TableRow._fields, table)
+            outputs.write_rows(stream, "csv", TableRow._fields, table)
         else:
             text = tabulate(table, TableRow._fields, floatfmt=".3f", missingval="-")
             stream.write(f"{text}\n".encode())
@@ -106,6 +123,35 @@ def _read(arguments: Namespace) -> tuple[np.ndarray, np.ndarray | None]:
     return streams.read_vectors(file, arguments).vectors, queries
 
 
+def _read_benchmark(arguments: Namespace) -> tuple[np.ndarray, np.ndarray] | None:
+    """`train` and `test` of a file of ann-benchmarks. The flags that it implies are set."""
+    path, *others = arguments.vectors
+    if others or arguments.vector_column or not path.is_file():
+        return None
+    distance = (
+        hdf5.benchmark_distance(path) if detection.format_of(path) == detection.HDF5 else None
+    )
+    if distance is None:
+        return None
+    if not arguments.metric and distance not in _BENCHMARK_METRICS:
+        raise InputError(f"{path} is meant for the distance {distance!r}; choose a --metric.")
+    arguments.metric = arguments.metric or _BENCHMARK_METRICS[distance]
+    arguments.vector_column = "train"
+
+    def read(path: Path, name: str) -> np.ndarray:
+        choice = Namespace(**vars(arguments) | {"vector_column": name})
+        return streams.read_vectors(streams.open_vectors(path, choice), choice).vectors
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f"{re.escape(str(path))}: leaving out the array")
+        queries = read(arguments.queries, "") if arguments.queries else read(path, "test")
+        print(
+            f"Searching train for {arguments.queries or 'test'}, by {arguments.metric}.",
+            file=sys.stderr,
+        )
+        return read(path, "train"), queries
+
+
 def _measure(
     vectors: np.ndarray, queries: np.ndarray | None, shortlist: int, arguments: Namespace
 ) -> list[Recall]:
@@ -124,9 +170,15 @@ def _measure(
         center=not arguments.no_center,
         hasher_options=hasher_options,
     )
-    total = len(sizes) * len(CODINGS)
-    with streams.naming(vectors=arguments.vectors, queries=arguments.queries):
-        return list(tqdm.tqdm(results, total=total, unit=" indexes", disable=None, leave=False))
+    measured = []
+    with (
+        bar("evaluating", len(sizes) * len(CODINGS), " indexes") as advance,
+        streams.naming(vectors=arguments.vectors, queries=arguments.queries),
+    ):
+        for result in results:
+            measured.append(result)
+            advance(1)
+    return measured
 
 
 def _of_coding(results: Sequence[Recall], coding: str) -> list[Recall]:
@@ -183,8 +235,7 @@ def _index_command(choice: Choice, arguments: Namespace) -> str:
     words += ["-o", "index.shj", f"--coding={choice.coding}", f"--bits={choice.bits}"]
     if choice.rescores:
         words.append("--keep_vectors")
-    if arguments.no_center:
-        words.append("--no_center")
+    words += [f"--{flag}" for flag in ("no_center", "partial") if getattr(arguments, flag)]
     defaults: dict[str, str | None] = {"metric": "cosine", "seed": None, **_READING_FLAGS}
     if choice.coding != "learned":
         defaults |= {"matrix": None, "pipeline": None}

@@ -1,12 +1,13 @@
 """The flags of the commands that work on vectors and indexes."""
 
 import argparse
+import json
 from collections.abc import Sequence
 from pathlib import Path
 
 _VECTORS = (
-    "a file (.npy, .npz, CSV, TSV, word2vec text, JSON Lines, Parquet, Arrow, safetensors, HDF5, "
-    ".fvecs, .fbin or IDX); or shards, as many files, a folder or a glob pattern"
+    "a file (.npy, .npz, CSV, TSV, word2vec text, JSON, Parquet, Arrow, safetensors, HDF5, "
+    ".fvecs, .fbin or IDX); a Delta table; or shards, as many files, a folder or a glob pattern"
 )
 _IDS = "one id a line, an array, or a table with a column named id"
 _BY_SUFFIX = "default: by the output's suffix, else csv"
@@ -32,6 +33,33 @@ def _cells(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _names(text: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(str.strip, text.split(",")))))
+
+
+def _fields(text: str) -> dict[str, str]:
+    """Each field's column, and its type if that is given."""
+    return {name.removesuffix(":text"): "text" * name.endswith(":text") for name in _names(text)}
+
+
+def _filter(text: str) -> dict[str, object]:
+    def object_of(pairs: list[tuple[str, object]]) -> dict[str, object]:
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError("a name comes twice; join the conditions by $and")
+        return dict(pairs)
+
+    try:
+        where = json.loads(text, object_pairs_hook=object_of)
+        if not isinstance(where, dict):
+            raise ValueError("it has no braces")
+    except (ValueError, RecursionError) as error:
+        raise argparse.ArgumentTypeError(
+            f'must be a JSON object such as \'{{"year": {{"$gte": 2020}}}}\', in single '
+            f"quotes ({error})"
+        ) from None
+    return where
+
+
 def _reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group(
         "tables and files of many arrays (a column is a name, or a position such as '#1')"
@@ -42,6 +70,25 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--vector_column", default="", metavar="COLUMN", help="the vectors, as lists")
     add("--ignore_columns", default="", metavar="A,B", help="columns to leave out")
     add("--header", choices=("auto", "yes", "no"), default="auto", help="whether a CSV has one")
+    add(
+        "--escapes",
+        choices=("auto", "yes", "no"),
+        default="auto",
+        help="whether a TSV is as PostgreSQL's COPY writes it: with escapes, and no quoting",
+    )
+    add(
+        "--id_type",
+        choices=("auto", "integer", "text"),
+        default="auto",
+        help="default: integers, if that changes none of the ids",
+    )
+    add(
+        "--vector_type",
+        choices=("float32", "float64", "float16", "bfloat16", "int8", "uint8"),
+        default="",
+        help="of vectors that were saved as bytes or base64 (default: float32)",
+    )
+    add("--partial", action="store_true", help="read a data set although some shards are absent")
 
 
 def _writing(command: argparse.ArgumentParser, *formats: str) -> None:
@@ -89,6 +136,16 @@ def _probes(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _new_fields(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--fields",
+        type=_fields,
+        default={},
+        metavar="A,B",
+        help="columns to store, for search --where; A:text keeps digits as text",
+    )
+
+
 def _new_ids(command: argparse.ArgumentParser, default: str) -> None:
     add = command.add_mutually_exclusive_group().add_argument
     add(
@@ -107,7 +164,13 @@ def index(command: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=path, required=True, help="where to save the index")
     _coding(command, "the dimension")
     _new_ids(command, "row numbers")
+    _new_fields(command)
     add("--keep_vectors", action="store_true", help="store the vectors too, for --rescore")
+    add(
+        "--kept_dtype",
+        choices=("float16", "float32", "float64", "int8", "uint8"),
+        help="store the vectors too, in this type (default: the file's)",
+    )
     add("--like", type=path, metavar="INDEX", help="code as that index does, to merge with it")
     _space(command, ("cosine", "l2", "ip"))
     _threads(command)
@@ -125,6 +188,16 @@ def search(command: argparse.ArgumentParser) -> None:
     add("--scoring", choices=scorings, default="asymmetric", help="default: asymmetric")
     add("--rescore", type=count, metavar="N", help="rank a shortlist of N by true distance")
     _probes(command)
+    add("--where", type=_filter, metavar="JSON", help="find only the rows whose fields pass this")
+    add(
+        "--fields",
+        type=_names,
+        default=[],
+        dest="shown_fields",
+        metavar="A,B",
+        help="the index's fields to write beside each neighbour",
+    )
+    add("--no_verify", action="store_true", help="open the index at once, without its checksum")
     _threads(command)
     _reading(command)
 
@@ -135,6 +208,7 @@ def add(command: argparse.ArgumentParser) -> None:
     add("index", type=path, help="it is changed whole or not at all")
     add("vectors", type=path, nargs="+", help=_VECTORS)
     _new_ids(command, "on from the index's largest")
+    _new_fields(command)
     add("--upsert", action="store_true", help="replace the vectors whose ids are in the index")
     _threads(command)
     _reading(command)
@@ -143,7 +217,9 @@ def add(command: argparse.ArgumentParser) -> None:
 def remove(command: argparse.ArgumentParser) -> None:
     """Remove vectors from a saved index."""
     command.add_argument("index", type=path, help="it is changed whole or not at all")
-    command.add_argument("--ids", type=path, metavar="FILE", required=True, help=_IDS)
+    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add("--ids", type=path, metavar="FILE", help=_IDS)
+    add("--where", type=_filter, metavar="JSON", help="or all the rows whose fields pass this")
 
 
 def merge(command: argparse.ArgumentParser) -> None:
@@ -195,7 +271,6 @@ def evaluate(command: argparse.ArgumentParser) -> None:
     add("--rescore", type=count, metavar="N", help="the shortlist (default: 4 times --top)")
     add("--recall", type=float, default=0.95, help="what the advice must reach (default: 0.95)")
     _space(command, ("cosine", "l2", "ip"))
-    command.set_defaults(metric="cosine")
     _threads(command)
     _reading(command)
 

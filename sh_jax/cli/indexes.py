@@ -5,32 +5,56 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from sh_jax import checks, storage
-from sh_jax.cli import saved, streams
+from sh_jax import checks, files
+from sh_jax.cli import outputs, saved, streams
+from sh_jax.cli.progress import bar
+from sh_jax.data import fields, readers
 from sh_jax.data import ids as id_texts
-from sh_jax.data import readers
+from sh_jax.data.ids import is_integer
 from sh_jax.data.source import Chunk, Source, is_reordered
 from sh_jax.errors import InputError, listed, shortened
 from sh_jax.search.index import Index, add_by_reference
 
-BUILDING_FLAGS = ("bits", "coding", "cells", "metric", "no_center", "matrix", "pipeline", "seed")
+BUILDING_FLAGS = (
+    "bits",
+    "coding",
+    "cells",
+    "spill",
+    "kept_dtype",
+    "metric",
+    "no_center",
+    "matrix",
+    "pipeline",
+    "seed",
+)
+_AS_TEXT = "To keep ids of digits as text, build the index with --id_type=text."
 
 
 def index(arguments: Namespace) -> None:
     """Builds and saves an index."""
-    streams.check_outputs([arguments.output], [arguments.vectors, arguments.ids, arguments.like])
+    outputs.check([arguments.output], [arguments.vectors, arguments.ids, arguments.like])
     model = _model(arguments) if arguments.like else None
     file = streams.open_vectors(arguments.vectors, arguments)
     table = _read_with_distinct_ids(file, arguments)
     if model is None:
-        ids = streams.typed_ids(table.ids) if table.ids else None
-        built = build(file, table.vectors, ids, arguments, arguments.bits, arguments.keep_vectors)
+        ids = streams.typed_ids(table.ids, arguments.id_type) if table.ids else None
+        built = build(
+            file,
+            table.vectors,
+            arguments,
+            bits=arguments.bits,
+            ids=ids,
+            fields=_fields_for(None, file, table, arguments),
+            keep_vectors=arguments.keep_vectors or arguments.kept_dtype is not None,
+            kept_dtype=arguments.kept_dtype,
+        )
     else:
-        built = _build_like(model, file, table)
-    storage.save(arguments.output, built)
+        built = _build_like(model, file, table, arguments)
+    saved.save(arguments.output, built)
     print(f"Saved {built} as {arguments.output}", file=sys.stderr)
 
 
@@ -44,16 +68,13 @@ def add(arguments: Namespace) -> None:
             f"--upsert needs ids, and {file.path} has none; give --ids or --id_column."
         )
     with saved.replacing(arguments.index) as replacement:
-        changed = saved.load_index(arguments.index)
+        changed = replacement.load()
         _check_fit(changed, file, table)
-        ids = _ids_for(changed, table.ids) if table.ids else None
+        ids = _ids_for(changed, table.ids, arguments.id_type) if table.ids else None
         count_before = len(changed)
-        with streams.naming(vectors=file.path):
-            if arguments.upsert:
-                new_ids = changed.upsert(table.vectors, ids)
-            else:
-                _refuse_taken(changed, ids or [], arguments.index)
-                new_ids = add_by_reference(changed, table.vectors, ids)
+        if not arguments.upsert:
+            _refuse_taken(changed, ids or [], arguments.index)
+        new_ids = _add_rows(changed, file, table, ids, arguments, arguments.upsert)
         replacement.save(changed)
     added = len(changed) - count_before
     numbered = "" if ids else f" with {_numbers(new_ids)}"
@@ -64,59 +85,42 @@ def add(arguments: Namespace) -> None:
 def remove(arguments: Namespace) -> None:
     """Removes vectors from a saved index."""
     with saved.replacing(arguments.index) as replacement:
-        changed = saved.load_index(arguments.index)
-        known = set(changed.ids.tolist())
-        written = readers.read_ids(arguments.ids, known)
-        texts = (text if text in known else streams.unescaped(text) for text in written)
-        ids = _ids_for(changed, list(dict.fromkeys(texts)))
-        absent = [id_ for id_ in ids if id_ not in known]
-        if absent:
-            raise InputError(
-                f"{arguments.index} lacks {len(absent):,} of the ids in {arguments.ids} "
-                f"({listed(absent, 5)}), so nothing was removed."
-            )
-        changed.remove(ids)
+        changed = replacement.load()
+        if arguments.ids:
+            removed = changed.remove(_ids_to_remove(changed, arguments))
+        else:
+            removed = changed.remove(where=arguments.where)
         replacement.save(changed)
-    _report(f"Removed {len(ids):,}", arguments.index, changed)
+    _report(f"Removed {len(removed):,}", arguments.index, changed)
 
 
 def merge(arguments: Namespace) -> None:
     """Joins indexes that code their vectors alike."""
     output = arguments.output
-    streams.check_outputs([output], [])
+    outputs.check([output], [])
     if output.resolve() in [path.resolve() for path in arguments.indexes]:
         with saved.replacing(output) as replacement:
-            merged = _merged(arguments.indexes)
+            merged = _merged(arguments.indexes, may_map=files.CAN_REPLACE_MAPPED)
             replacement.save(merged)
     else:
-        merged = _merged(arguments.indexes)
-        storage.save(output, merged)
+        merged = _merged(arguments.indexes, may_map=True)
+        saved.save(output, merged)
     print(f"Saved {merged} as {output}", file=sys.stderr)
 
 
-def build(
-    file: Source,
-    vectors: np.ndarray,
-    ids: streams.Ids | None,
-    arguments: Namespace,
-    bits: int | None,
-    keep_vectors: bool,
-) -> Index:
-    """A new index, as the `BUILDING_FLAGS` describe it."""
-    key, options = streams.drawing(arguments)
-    with streams.bar("indexing", len(vectors)) as bar, streams.naming(vectors=file.path):
+def build(file: Source, vectors: np.ndarray, arguments: Namespace, **options: Any) -> Index:
+    """A new index, as the flags and these further options of `Index.build` describe it."""
+    key, of_hasher = streams.drawing(arguments)
+    with bar("indexing", len(vectors)) as advance, streams.naming(vectors=file.path):
         built = Index.build(
             key,
             vectors,
-            bits,
-            ids=ids,
             metric=arguments.metric or "cosine",
             coding=arguments.coding or "sign",
             cells=arguments.cells or 0,
             center=not arguments.no_center,
-            keep_vectors=keep_vectors,
-            progress=lambda rows: bar.update(rows / 2),
-            **options,
+            progress=lambda rows: advance(rows / 2),
+            **options | of_hasher,
         )
     saved.record_column_order(built, file.order)
     return built
@@ -144,7 +148,7 @@ def _model(arguments: Namespace) -> Index:
     return model
 
 
-def _build_like(model: Index, file: Source, table: Chunk) -> Index:
+def _build_like(model: Index, file: Source, table: Chunk, arguments: Namespace) -> Index:
     _check_fit(model, file, table)
     if table.ids is None:
         warnings.warn(
@@ -153,11 +157,45 @@ def _build_like(model: Index, file: Source, table: Chunk) -> Index:
             stacklevel=2,
         )
     built = model.empty()
-    ids = _ids_for(model, table.ids) if table.ids else None
-    with streams.naming(vectors=file.path):
-        add_by_reference(built, table.vectors, ids)
+    ids = _ids_for(model, table.ids, arguments.id_type) if table.ids else None
+    _add_rows(built, file, table, ids, arguments, upsert=False)
     saved.record_column_order(built, file.order)
     return built
+
+
+def _add_rows(
+    target: Index,
+    file: Source,
+    table: Chunk,
+    ids: streams.Ids | None,
+    arguments: Namespace,
+    upsert: bool,
+) -> np.ndarray:
+    new_fields = _fields_for(target, file, table, arguments)
+    with bar("adding", len(table.vectors)) as advance, streams.naming(vectors=file.path):
+        return add_by_reference(
+            target, table.vectors, ids, fields=new_fields, upsert=upsert, progress=advance
+        )
+
+
+def _fields_for(
+    target: Index | None, file: Source, table: Chunk, arguments: Namespace
+) -> dict[str, list[Any]] | None:
+    """The columns that --fields names, in the types that the index has for them."""
+    types = {} if target is None else target.field_types
+    if absent := [name for name in types if name not in table.fields]:
+        warnings.warn(
+            f"{file.path}: its rows get no value for {listed(absent)}. To store the file's, name "
+            "them in --fields.",
+            stacklevel=2,
+        )
+    # A field that was chosen by its position goes by its column's name.
+    asked = {
+        name: type_
+        for name, type_ in zip(table.fields, arguments.fields.values(), strict=False)
+        if type_
+    }
+    return fields.typed(file, table.fields, types | asked) or None
 
 
 def _check_fit(target: Index, file: Source, table: Chunk) -> None:
@@ -165,16 +203,32 @@ def _check_fit(target: Index, file: Source, table: Chunk) -> None:
     checks.as_vectors(str(file.path), table.vectors, target.dim)
 
 
-def _ids_for(target: Index, texts: list[str]) -> streams.Ids:
+def _ids_for(target: Index, texts: list[str], id_type: str = "auto") -> streams.Ids:
     """Ids of the type that the index has: 7 is text in an index of text ids."""
     if not len(target):
-        return streams.typed_ids(texts)
-    if target.ids.dtype == object:
+        return streams.typed_ids(texts, id_type)
+    if saved.has_text_ids(target):
+        if id_type == "integer":
+            raise InputError("--id_type=integer cannot go with an index that has text ids.")
         return texts
-    text = next((text for text in texts if not streams.is_integer(text)), None)
+    text = next((text for text in texts if id_type == "text" or not is_integer(text)), None)
     if text is not None:
-        raise InputError(f"The index has integer ids, and {shortened(text)!r} is none.")
+        raise InputError(f"The index has integer ids, and {shortened(text)!r} is none. {_AS_TEXT}")
     return streams.typed_ids(texts)
+
+
+def _ids_to_remove(target: Index, arguments: Namespace) -> streams.Ids:
+    known = set(target.ids.tolist())
+    written = readers.read_ids(arguments.ids, known)
+    texts = (text if text in known else outputs.unescaped(text) for text in written)
+    ids = _ids_for(target, list(dict.fromkeys(texts)))
+    absent = [id_ for id_ in ids if id_ not in known]
+    if absent:
+        raise InputError(
+            f"{arguments.index} lacks {len(absent):,} of the ids in {arguments.ids} "
+            f"({listed(absent, 5)}), so nothing was removed."
+        )
+    return ids
 
 
 def _refuse_taken(target: Index, ids: streams.Ids, path: Path) -> None:
@@ -187,28 +241,35 @@ def _refuse_taken(target: Index, ids: streams.Ids, path: Path) -> None:
         )
 
 
-def _merged(paths: Sequence[Path]) -> Index:
-    merged = saved.load_index(paths[0])
-    for number, path in enumerate(paths[1:], 1):
-        shard = saved.load_index(path)
-        refusal = f"{path} does not merge with {listed(paths[:number], 3)}"
-        if is_reordered(saved.column_order(merged), saved.column_order(shard)):
-            raise InputError(f"{refusal}: its table had the same columns in another order.")
-        try:
-            merged.merge(shard)
-        except InputError as error:
-            cause = str(error).partition(". ")[0].removesuffix(".")
-            raise InputError(
-                f"{refusal}: {cause}. Build every shard with --like={paths[0]}, and with ids of "
-                "its own: --first_id, --ids or --id_column."
-            ) from None
-        saved.record_column_order(merged, saved.column_order(shard))
-        if merged.kept_dtype is None and shard.kept_dtype is not None:
-            warnings.warn(
-                f"{path}: leaving out its kept vectors, because {paths[0]} keeps none.",
-                stacklevel=2,
-            )
+def _merged(paths: Sequence[Path], may_map: bool) -> Index:
+    with bar("merging", sum(path.stat().st_size for path in paths), unit="B") as advance:
+        merged = saved.load_index(paths[0], may_map)
+        advance(paths[0].stat().st_size)
+        for number, path in enumerate(paths[1:], 1):
+            _take_in(merged, paths[:number], saved.load_index(path, may_map), path)
+            advance(path.stat().st_size)
     return merged
+
+
+def _take_in(merged: Index, earlier: Sequence[Path], shard: Index, path: Path) -> None:
+    refusal = f"{path} does not merge with {listed(earlier, 3)}"
+    if is_reordered(saved.column_order(merged), saved.column_order(shard)):
+        raise InputError(f"{refusal}: its table had the same columns in another order.")
+    if len(merged) and len(shard) and saved.has_text_ids(merged) != saved.has_text_ids(shard):
+        raise InputError(f"{refusal}: one has integer ids, and one text. {_AS_TEXT}")
+    try:
+        merged.merge(shard)
+    except InputError as error:
+        cause = str(error).partition(". ")[0].removesuffix(".")
+        raise InputError(
+            f"{refusal}: {cause}. Build every shard with --like={earlier[0]}, and with ids of "
+            "its own: --first_id, --ids or --id_column."
+        ) from None
+    saved.record_column_order(merged, saved.column_order(shard))
+    if merged.kept_dtype is None and shard.kept_dtype is not None:
+        warnings.warn(
+            f"{path}: leaving out its kept vectors, because {earlier[0]} keeps none.", stacklevel=2
+        )
 
 
 def _numbers(ids: np.ndarray) -> str:

@@ -7,25 +7,15 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from sh_jax import checks
-from sh_jax.cli import indexes, saved, streams
+from sh_jax.cli import indexes, outputs, saved, streams
 from sh_jax.data.source import Chunk, Source
-from sh_jax.errors import InputError
+from sh_jax.errors import InputError, unknown
 from sh_jax.search.index import Index
 
 _FORMATS = ("csv", "jsonl")
+_COLUMNS = ("query", "rank", "id", "distance")
 _FEWEST_BITS = 256  # With fewer, the estimates that choose candidates for duplicates are rough.
-
-
-class Neighbour(NamedTuple):
-    """A row of what search writes."""
-
-    query: int | str
-    rank: int
-    id: int | str
-    distance: float
 
 
 class Radius(NamedTuple):
@@ -37,38 +27,50 @@ class Radius(NamedTuple):
 
 def search(arguments: Namespace) -> None:
     """Writes a row for each neighbour of each query."""
-    streams.check_outputs([arguments.output], [arguments.index, arguments.queries])
-    form = streams.format_of(arguments, _FORMATS)
-    index = saved.load_index(arguments.index)
+    outputs.check([arguments.output], [arguments.index, arguments.queries])
+    form = outputs.format_of(arguments, _FORMATS)
+    index = saved.load_index(arguments.index, verify=not arguments.no_verify)
+    header = [*_COLUMNS, *(_title_of(name, index) for name in arguments.shown_fields)]
     file = streams.open_vectors(arguments.queries, arguments)
     saved.check_columns(file, index)
     queries = streams.read_vectors(file, arguments)
     checks.as_vectors(str(file.path), queries.vectors, index.dim)
-    with streams.output(arguments.output) as stream:
+    with outputs.opened(arguments.output) as stream:
         rows = _neighbours(index, file, queries, arguments)
-        streams.write_rows(stream, form, Neighbour._fields, rows)
+        outputs.write_rows(stream, form, header, rows)
 
 
 def duplicates(arguments: Namespace) -> None:
     """Writes a row for each member of each group of near-duplicates."""
-    streams.check_outputs([arguments.output], [arguments.vectors, arguments.ids])
-    form = streams.format_of(arguments, _FORMATS)
+    outputs.check([arguments.output], [arguments.vectors, arguments.ids])
+    form = outputs.format_of(arguments, _FORMATS)
     radius = _radius(arguments)
     if len(arguments.vectors) == 1 and saved.is_saved(arguments.vectors[0]):
         groups = _groups_in_index(radius, arguments)
     else:
         groups = _groups_in_file(radius, arguments)
     rows = ((number, id_) for number, group in enumerate(groups) for id_ in group)
-    with streams.output(arguments.output) as stream:
-        streams.write_rows(stream, form, ("group", "id"), rows)
+    with outputs.opened(arguments.output) as stream:
+        outputs.write_rows(stream, form, ("group", "id"), rows)
     noun = "group" if len(groups) == 1 else "groups"
     print(f"{sum(map(len, groups)):,} vectors are in {len(groups):,} {noun}.", file=sys.stderr)
 
 
+def _title_of(field: str, index: Index) -> str:
+    """The name of a field's column in the output."""
+    if not index.field_types:
+        raise InputError("The index has no fields; store them with sh-jax index --fields.")
+    if field not in index.field_types:
+        raise unknown("field", field, index.field_types)
+    return f"fields.{field}" if field in _COLUMNS else field
+
+
 def _neighbours(
     index: Index, file: Source, queries: Chunk, arguments: Namespace
-) -> Iterator[Neighbour]:
-    names = streams.row_names(queries)
+) -> Iterator[list[object]]:
+    """The `_COLUMNS`, and then the chosen fields."""
+    names = streams.row_names(queries, arguments)
+    shown = arguments.shown_fields
     for first, block in streams.blocks("searching", queries.vectors, arguments.top):
         with streams.naming(first_row=first, queries=file.path):
             distances, ids = index.search(
@@ -77,10 +79,13 @@ def _neighbours(
                 scoring=arguments.scoring,
                 rescore=arguments.rescore,
                 probes=arguments.probes,
+                where=arguments.where,
             )
-        for (query, place), distance in np.ndenumerate(distances):
-            rounded = float(f"{distance:.7g}")
-            yield Neighbour(names[first + query], place + 1, ids.item(query, place), rounded)
+        for query, (found, how_far) in enumerate(zip(ids, distances, strict=True), first):
+            fields = index.fields(found) if shown else []
+            for place, id_ in enumerate(found.tolist()):
+                row = [names[query], place + 1, id_, float(f"{how_far[place]:.7g}")]
+                yield row + [fields[place][name] for name in shown]
 
 
 def _radius(arguments: Namespace) -> Radius:
@@ -127,6 +132,6 @@ def _groups_in_file(radius: Radius, arguments: Namespace) -> Sequence[streams.Id
     table = streams.read_with_ids(file, arguments)
     bits = arguments.bits or max(table.vectors.shape[1], _FEWEST_BITS)
     # By row numbers, because a table with duplicates may well repeat its ids too.
-    index = indexes.build(file, table.vectors, None, arguments, bits, keep_vectors=True)
-    names = streams.row_names(table)
+    index = indexes.build(file, table.vectors, arguments, bits=bits, keep_vectors=True)
+    names = streams.row_names(table, arguments)
     return [[names[row] for row in group] for group in _groups(index, radius, arguments)]

@@ -1,18 +1,16 @@
 """Opens saved indexes, and changes one in its place: whole or not at all, and one at a time."""
 
 import contextlib
-import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import filelock
-
 from sh_jax import files, storage
+from sh_jax.cli.progress import bar
 from sh_jax.data.source import Source, check_order
 from sh_jax.errors import InputError
-from sh_jax.search.index import Index
+from sh_jax.search.index import Index, snapshot_of
 from sh_jax.storage import container
 
 _COLUMN_ORDER = "column_order"  # In an index's metadata: the `Source.order` of its table.
@@ -26,12 +24,23 @@ def is_saved(path: Path) -> bool:
         return stream.read(len(container.MAGIC)) == container.MAGIC or path.suffix == ".shj"
 
 
-def load_index(path: Path) -> Index:
-    """The index, mapped from its file."""
-    item = storage.load(path, mmap=True)
+def load_index(path: Path, may_map: bool = True, verify: bool = True) -> Index:
+    """The index, mapped from its file if it may be."""
+    item = storage.load(path, mmap=may_map, verify=verify)
     if not isinstance(item, Index):
         raise InputError(f"{path} is a hasher, not an index; make one with sh-jax index.")
     return item
+
+
+def save(path: Path, index: Index) -> None:
+    """Saves the index, showing the progress."""
+    with bar("saving", 100, unit="%") as advance:
+        storage.save(path, index, progress=lambda written, size: advance(100 * written / size))
+
+
+def has_text_ids(index: Index) -> bool:
+    """Whether its ids are text, and not integers."""
+    return snapshot_of(index).id_dtype.hasobject
 
 
 def column_order(index: Index) -> list[str] | None:
@@ -58,26 +67,30 @@ class Replacement:
         self._path = path
         self._version = _version_of(path)
 
+    def load(self) -> Index:
+        """The index as it is now."""
+        return load_index(self._path, may_map=files.CAN_REPLACE_MAPPED)
+
     def save(self, index: Index) -> None:
         """Puts the index in the file's place, unless that would undo another's change."""
         target = self._path.resolve()
         with tempfile.TemporaryDirectory(".tmp", f".{target.name[:64]}.", target.parent) as folder:
             draft = Path(folder) / target.name
-            storage.save(draft, index)
-            with contextlib.suppress(OSError):  # Some mounted drives have no permissions.
-                shutil.copymode(target, draft)
+            save(draft, index)
             # Python's `save` takes no lock, and a suspended process loses its own.
             if _version_of(target) != self._version:
                 raise InputError(
                     f"{self._path} was replaced while this command ran, so nothing was saved. "
                     "Run it again."
                 )
-            draft.replace(target)
+            files.replace(draft, target)
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Replacement]:
     """Waits until no other command changes this file. Load it inside the block."""
+    import filelock  # A search takes no lock, and should not wait for it.
+
     _version_of(path)  # An error should name the missing index, and not its lock.
     target = path.resolve()
     lock = files.lease(target.with_name(f".{target.name[:64]}.lock"))

@@ -1,5 +1,6 @@
 import shlex
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -139,3 +140,17 @@ def test_the_ground_truth_sees_through_an_offset_and_counts_a_copy_as_found():
     truth = GroundTruth(vectors, 1e8 + QUERIES.astype(float), 1, "l2")
     nearest = true_rows(QUERIES, X, "l2", top=1)
     assert truth.recall(nearest) == truth.recall(nearest + len(X)) == 1
+
+
+def test_a_file_of_ann_benchmarks(cli):
+    with h5py.File("ann.hdf5", "w") as file:
+        file.update(train=X, test=QUERIES, neighbors=true_rows(QUERIES, X, "l2"))
+        file.attrs["distance"] = "euclidean"
+    status, table, errors = cli("evaluate", "ann.hdf5", "--bits=16")
+    assert (status, "leaving out" in errors) == (0, False)
+    assert table == cli("evaluate", "x é.npy", "--queries=q.npy", "--metric=l2", "--bits=16")[1]
+    assert cli(*shlex.split(errors.splitlines()[-1])[1:])[0] == 0
+    assert (len(sh.load("index.shj")), sh.load("index.shj").metric) == (len(X), "l2")
+    with h5py.File("ann.hdf5", "a") as file:
+        file.attrs["distance"] = "jaccard"
+    assert "'jaccard'; choose a --metric" in cli("evaluate", "ann.hdf5")[2]

@@ -12,9 +12,10 @@ import pandas as pd
 import pytest
 
 import sh_jax as sh
+from sh_jax import files, storage
 from sh_jax.cli import saved
 from sh_jax.cli.main import main
-from tests.helpers import gaussian
+from tests.helpers import gaussian, python
 
 X = gaussian(300, 32)
 
@@ -285,3 +286,98 @@ def test_many_shards_do_not_repeat_a_warning(cli):
         np.savez(f"part-{number}.npz", x=rows, url=np.arange(30))
     status, out, err = cli("info", ".")
     assert (status, "vectors: 300" in out, err.count("leaving out")) == (0, True, 3)
+
+
+def test_text_ids_that_are_all_digits_at_first(cli):
+    save_table("first.parquet", ["1", "2"], X[:2])
+    save_table("more.parquet", ["3", "a"], X[2:4])
+    cli("index", "first.parquet", "-o", "i.shj", "--no_center")
+    cli("index", "more.parquet", "-o", "more.shj", "--no_center")
+    for command in (
+        "add i.shj more.parquet",
+        "add i.shj first.parquet --upsert --id_type=text",
+        "index more.parquet --like=i.shj -o like.shj",
+        "merge i.shj more.shj -o all.shj",
+    ):
+        status, _, errors = cli(*command.split())
+        assert (status, "build the index with --id_type=text" in errors) == (2, True)
+    assert "'a' is none" in cli("index", "more.parquet", "-o", "i.shj", "--id_type=integer")[2]
+    cli("index", "first.parquet", "-o", "i.shj", "--id_type=text")
+    assert cli("add", "i.shj", "more.parquet")[0] == 0
+    assert sh.load("i.shj").ids.tolist() == ["1", "2", "3", "a"]
+
+
+def test_the_type_of_kept_vectors(cli, base):
+    cli("index", "a.npy", "-o", "i.shj", "--kept_dtype=float16")
+    np.testing.assert_array_equal(sh.load("i.shj").reconstruct([3]), X[3:4].astype(np.float16))
+    assert (
+        "--kept_dtype cannot go"
+        in cli("index", "b.npy", "--like=i.shj", "--kept_dtype=int8", "-o", "b.shj")[2]
+    )
+
+
+def test_a_search_may_skip_the_checksum(cli, base):
+    wanted = cli("search", "base.shj", "b.npy")
+    content = Path("base.shj").read_bytes()
+    assert content.count(X[50].tobytes()) == 1  # A kept vector, which this search does not use.
+    Path("base.shj").write_bytes(content.replace(X[50].tobytes(), X[51].tobytes()))
+    assert "damaged" in cli("search", "base.shj", "b.npy")[2]
+    assert cli("search", "base.shj", "b.npy", "--no_verify") == wanted
+
+
+def test_add_and_merge_show_their_progress_on_a_terminal(cli, base, monkeypatch):
+    reached = {}
+
+    def note(bar):
+        reached.setdefault(bar.desc, bar.n / bar.total)
+        bar.disable = True
+
+    cli("index", "c.npy", "--like=base.shj", "--first_id=500", "-o", "c.shj")
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setattr("tqdm.tqdm.__exit__", lambda bar, *_: note(bar))
+    for command, action in (
+        ("add base.shj b.npy", "adding"),
+        ("merge base.shj c.shj -o all.shj", "merging"),
+    ):
+        reached.clear()
+        assert f"{action}:" in cli(*command.split())[2]
+        assert (reached[action], reached["saving"]) == pytest.approx((1, 1))
+
+
+def test_where_a_mapped_file_cannot_be_replaced_it_is_not_mapped(cli, base, monkeypatch):
+    load, mapped = storage.load, []
+    monkeypatch.setattr(files, "CAN_REPLACE_MAPPED", False)
+    monkeypatch.setattr(storage, "load", lambda *a, **k: mapped.append(k["mmap"]) or load(*a, **k))
+    Path("ids.txt").write_text("3\n")
+    for command in (
+        "add base.shj b.npy",
+        "remove base.shj --ids=ids.txt",
+        "merge base.shj -o base.shj",
+    ):
+        assert cli(*command.split())[0] == 0
+    assert mapped == [False] * 3
+
+
+WITHOUT_JAX = """
+import os, sys
+from sh_jax.cli.main import main
+os.chdir(sys.argv[1])
+for command in sys.argv[2:]:
+    assert main(command.split()) == 0, command
+print([name for name in ("jax", "pyarrow", "pandas", "scipy") if name in sys.modules])
+"""
+
+
+def test_using_an_index_loads_neither_jax_nor_pyarrow(base, tmp_path):
+    np.savetxt("q.csv", X[:3], delimiter=",")
+    Path("q.jsonl").write_text(f'{{"v": {X[0].tolist()}}}')
+    Path("ids.txt").write_text("3\n")
+    commands = [
+        "search base.shj q.csv -o out.csv --rescore=20 --threads=1",
+        "search base.shj q.jsonl -o out.csv --no_verify",
+        "add base.shj b.npy",
+        "remove base.shj --ids=ids.txt",
+        "index c.npy --like=base.shj --first_id=500 -o c.shj",
+        "merge base.shj c.shj -o all.shj",
+    ]
+    assert python(WITHOUT_JAX, tmp_path, *commands).stdout == "[]\n"
