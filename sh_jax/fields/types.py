@@ -108,9 +108,14 @@ def microseconds(moment: datetime.date | np.datetime64) -> int:
     return (moment.replace(tzinfo=None) - _EPOCH - offset) // _MICROSECOND
 
 
+def is_name(name: object) -> bool:
+    """Whether a filter could tell this from an operator, and a file could hold it."""
+    return isinstance(name, str) and name[:1] not in ("", "$") and is_unicode(name)
+
+
 def check_name(name: object) -> None:
-    """Refuses what a filter could not tell from an operator, or a file could not hold."""
-    if not isinstance(name, str) or name[:1] in ("", "$") or not is_unicode(name):
+    """Refuses what cannot be a field's name."""
+    if not is_name(name):
         raise InputError(
             f"A field's name must be text that does not begin with '$', got {reprlib.repr(name)}."
         )
