@@ -13,7 +13,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from sh_jax import matrices, theory
-    from sh_jax.codes import estimate_angle, hamming
+    from sh_jax.codes import estimate_angle, hamming, straight_through_sign
     from sh_jax.errors import InputError
     from sh_jax.hashing import Hasher, make_hasher
     from sh_jax.kernels.loader import native_available
@@ -38,6 +38,7 @@ __all__ = [
     "nearest",
     "save",
     "set_threads",
+    "straight_through_sign",
     "theory",
 ]
 
@@ -56,6 +57,7 @@ _HOMES = {
     "nearest": "search.nearest",
     "save": "storage",
     "set_threads": "kernels.threads",
+    "straight_through_sign": "codes",
 }
 
 

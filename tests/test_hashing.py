@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
 import sh_jax as sh
-from tests.helpers import assert_codes_match, gaussian, python
+from tests.helpers import assert_codes_match, gaussian, python, two_device_mesh
 
 # One family for each native method: convolution, windows and blocks.
 METHODS = pytest.mark.parametrize("matrix", ["orthogonal_circulant", "random", "bin_perm"])
@@ -223,3 +224,35 @@ added = {name.split(".")[0] for name in sys.modules} - modules - sys.stdlib_modu
 print(sorted(added), dict(jax.config.values) == before)
 """
     assert python(code).stdout.strip() == "['sh_jax'] True"
+
+
+@pytest.mark.parametrize("matrix", ["circulant", "bin_perm", "fastfood"])
+def test_linear_transpose_with_rank_promotion_forbidden(body, key, matrix):
+    x, y = gaussian(4, 96), gaussian(4, 130, seed=1)
+
+    @jax.jit
+    def results(key):
+        hasher = sh.make_hasher(key, 96, 130, matrix, "extended")
+        (pulled,) = jax.linear_transpose(hasher.project, x)(y)
+        codes = hasher.encode(x)
+        return pulled, hasher.dense(), sh.hamming(codes[0], codes)
+
+    with jax.numpy_rank_promotion("raise"):
+        pulled, dense, distances = results(key)
+    np.testing.assert_allclose(pulled, y @ np.asarray(dense, np.float64), atol=1e-3)
+    assert distances[0] == 0
+
+
+def test_linear_transpose_through_vmap_and_shard_map(body):
+    x, cut = gaussian(4, 3, 16), jax.sharding.PartitionSpec("x")
+    mapped = jax.shard_map(
+        jax.vmap(sh.hadamard, 1, 1), mesh=two_device_mesh(), in_specs=cut, out_specs=cut
+    )
+    (pulled,) = jax.jit(jax.linear_transpose(mapped, x))(x)
+    np.testing.assert_allclose(pulled, x @ scipy.linalg.hadamard(16) / 4, atol=1e-5)
+
+
+def test_linear_transpose_of_more_rows_than_one_block(body, key):
+    hasher, y = sh.make_hasher(key, 4096, 4096), gaussian(300, 4096)
+    (pulled,) = jax.jit(jax.linear_transpose(hasher.project, y))(y)
+    np.testing.assert_allclose(hasher.project(pulled) / 4096, y, atol=1e-4)  # It is orthogonal.

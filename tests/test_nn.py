@@ -1,4 +1,6 @@
+import functools
 import json
+import pickle
 from pathlib import Path
 
 import flax.linen as nn
@@ -128,3 +130,143 @@ def test_a_hasher_in_an_nnx_model_is_frozen_and_checkpointed(tmp_path):
     other = Model(nnx.Rngs(1))
     nnx.update(other, through_orbax(nnx.state(model), tmp_path))
     np.testing.assert_array_equal(other(x), model(x))
+
+
+def test_orbax_restores_old_variables_into_a_layer_with_options(key, tmp_path):
+    stored = flax.serialization.msgpack_restore((V1 / "many_pools.msgpack").read_bytes())
+    layer = LAYERS["many_pools"]
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "old", stored)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "old", layer.init(key, PROBES))
+    np.testing.assert_array_equal(layer.apply(restored, PROBES), layer.apply(stored, PROBES))
+
+
+def flipping(key, shape, flip=False):
+    return sh.matrices.from_function(
+        lambda v, x: (-x if flip else x) @ v.T, jax.random.normal(key, shape), shape
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "drawn", "same", "other"),
+    [
+        ("bin_circ", {"block": 2}, {"block": np.int64(2)}, {"block": 4}),
+        ("bin_circ", {}, {"block": 4}, {"block": 2}),
+        ("circulant", {}, {"direction": "right"}, {"direction": "left"}),
+        ("ver_hor_shift", {"up": 2}, {"up": 2, "right": 3}, {}),
+        ("bin_perm", {"block": 6}, {"block": 6}, {"block": 7}),
+        ("flipping", {}, {"flip": False}, {"flip": True}),
+    ],
+)
+def test_constants_of_other_options_are_refused(key, family, drawn, same, other):
+    x = gaussian(5, 16)
+    with registered(flipping=flipping):
+        layer, alike, unlike = (HashLayer(4, family, options=o) for o in (drawn, same, other))
+        variables = jax.jit(layer.init)(key, x)
+        content, wanted = flax.serialization.to_bytes(variables), layer.apply(variables, x)
+        for restored in (
+            variables,
+            pickle.loads(pickle.dumps(variables)),
+            flax.serialization.msgpack_restore(content),
+            flax.serialization.from_bytes(jax.eval_shape(unlike.init, key, x), content),
+        ):
+            np.testing.assert_array_equal(alike.apply(restored, x), wanted)
+            with pytest.raises(sh.InputError, match="drawn with other settings"):
+                jax.jit(unlike.apply)(restored, x)
+
+
+def test_a_layer_with_options_is_a_static_argument(key):
+    traces, x = [], gaussian(5, 2)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def hashes(layer):
+        traces.append(layer)
+        return layer.init_with_output(key, x)[0]
+
+    for _ in range(2):
+        hashes(HashLayer(1, "bin_circ", options={"block": 2}))
+        hashes(HashLayer(1, "psi_regular", options={"sets": [[{0}, {1}]]}))
+        hashes(HashLayer(1, "psi_regular", options={"sets": np.array([[0, 1]])}))
+        hashes(HashLayer(1, "psi_regular", options={"sets": np.array([[1, 0]])}))
+    assert len(traces) == 4
+    assert traces[0].options == {"block": 2}
+
+
+@pytest.mark.parametrize("family", ["orthogonal_circulant", "bin_perm", "fastfood"])
+def test_variables_cast_to_bfloat16(body, key, family):
+    layer, x = HashLayer(96, family, "extended", phi=lambda y: y), gaussian(5, 96)
+
+    @jax.jit
+    def results():
+        variables = layer.init(key, x)
+        cast = jax.tree.map(lambda leaf: leaf.astype(jnp.bfloat16), variables)
+        narrow = layer.apply(cast, jnp.asarray(x, jnp.bfloat16))
+        return layer.apply(variables, x), layer.apply(cast, x), narrow
+
+    wanted, mixed, narrow = results()
+    assert (mixed.dtype, narrow.dtype) == (jnp.float32, jnp.bfloat16)
+    for found in (mixed, narrow):  # Values of about 10, with 8 significant bits.
+        np.testing.assert_allclose(found.astype(np.float32), wanted, atol=0.3)
+
+
+def test_indices_that_a_cast_has_rounded_are_refused(key):
+    layer, x = HashLayer(4, "fastfood"), gaussian(1, 512)
+    cast = jax.tree.map(
+        lambda leaf: np.zeros(leaf.shape, jnp.bfloat16), jax.eval_shape(layer.init, key, x)
+    )
+    with pytest.raises(sh.InputError, match="Cast only the floating-point"):
+        layer.apply(cast, x)
+
+
+def test_a_bfloat16_block_under_scan(key):
+    class Block(nn.Module):
+        @nn.compact
+        def __call__(self, x, _):
+            return x + HashLayer(16, "circulant", trainable=True, dtype=jnp.bfloat16)(x), None
+
+    axes = {"params": 0, "constants": 0}
+    model = nn.scan(Block, variable_axes=axes, split_rngs={"params": True}, length=3)()
+    x = jnp.asarray(gaussian(5, 16), jnp.bfloat16)
+    variables = jax.jit(model.init)(key, x, None)
+    (values,) = jax.tree.leaves(variables["params"])
+    assert (values.shape, values.dtype) == ((3, 1, 16), jnp.float32)
+    assert jax.jit(model.apply)(variables, x, None)[0].dtype == jnp.bfloat16
+
+
+@pytest.mark.parametrize("family", ["circulant", "bin_perm", "orthogonal", "sorf", "fastfood"])
+def test_a_trainable_layer_starts_as_the_frozen_one_and_has_true_gradients(key, family):
+    x, weights = gaussian(5, 60), gaussian(5, 70, seed=1)
+    layer = HashLayer(70, family, trainable=True)
+
+    @jax.jit
+    def results():
+        variables = layer.init(key, x)
+        params = variables["params"]
+
+        def score(params, layer):
+            return (layer.apply({**variables, "params": params}, x) * weights).sum()
+
+        # The projection is linear in each value, so a central difference gives its slope.
+        linear = layer.clone(phi=lambda y: y)
+        step = jax.tree.map(lambda leaf: 0.01 * gaussian(*leaf.shape, seed=2), params)
+        ahead, behind = (score(optax.tree.add_scale(params, s, step), linear) for s in (1, -1))
+        slope = optax.tree.vdot(jax.grad(score)(params, layer), step)
+        frozen, _ = HashLayer(70, family).init_with_output(key, x)
+        return variables, layer.apply(variables, x), frozen, slope, (ahead - behind) / 2
+
+    variables, signs, frozen, slope, difference = results()
+    np.testing.assert_array_equal(signs, frozen)
+    assert {leaf.dtype.kind for leaf in jax.tree.leaves(variables["params"])} == {"f"}
+    assert {leaf.dtype.kind for leaf in jax.tree.leaves(variables["constants"])} <= {"i", "u"}
+    assert abs(difference) > 0.01
+    np.testing.assert_allclose(slope, difference, rtol=0.01)
+
+
+def test_a_trained_layer_gives_a_hasher_that_can_be_saved(key, tmp_path):
+    layer, x = HashLayer(8, trainable=True, param_dtype=jnp.bfloat16), gaussian(5, 10)
+    variables = layer.init(key, x)
+    variables["params"] = jax.tree.map(lambda values: values + 1, variables["params"])
+    assert jax.tree.leaves(variables["params"])[0].dtype == jnp.bfloat16
+    sh.save(tmp_path / "f", layer.apply(variables, x, method="to_hasher"))
+    np.testing.assert_array_equal(sh.load(tmp_path / "f")(x), layer.apply(variables, x))

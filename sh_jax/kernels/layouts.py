@@ -51,14 +51,10 @@ class Layout(abc.ABC):
         signs = self._own_signs(xp)
         return (signs if column_signs is None else signs * column_signs[None]).astype(np.float32)
 
-    def settings(self) -> dict[str, Any]:
-        """The fields that are not arrays."""
-        fields = dataclasses.fields(self)
-        return {f.name: getattr(self, f.name) for f in fields if f.metadata.get("static")}
-
     def to_parts(self) -> Parts:
         """Everything that it holds."""
-        settings = self.settings()
+        static = (field.name for field in dataclasses.fields(self) if field.metadata.get("static"))
+        settings = {name: getattr(self, name) for name in static}
         others = {name: value for name, value in vars(self).items() if name not in settings}
         arrays = {name: np.asarray(value) for name, value in others.items() if value is not None}
         return Parts(settings, arrays)
@@ -229,13 +225,13 @@ class Hadamard(Layout):
     name: ClassVar[str] = "hadamard"
     version: ClassVar[int] = 3
 
-    scales: Any = None  # (k,) float32, if the rows have them
+    row_scales: Any = None  # (k,) float32, if the rows have them
     orders: Any = None  # (pools, d) unsigned, if the second round permutes its input
 
     def form(self, xp: ModuleType = np) -> Form:
         (k, n), (pools, _, size) = self.shape, self.values.shape
-        scales = xp.ones(k, np.float32) if self.scales is None else self.scales.astype(np.float32)
-        factors = xp.pad(scales * np.float32(math.sqrt(size)), (0, pools * size - k))
+        scales = xp.ones(k, np.float32) if self.row_scales is None else self.row_scales
+        factors = xp.pad(scales.astype(np.float32) * math.sqrt(size), (0, pools * size - k))
         values = xp.concatenate([self.values, factors.reshape(pools, 1, size)], axis=1)
         if self.orders is None:
             starts = xp.zeros((k, 0), np.uint32)
@@ -252,9 +248,9 @@ class Hadamard(Layout):
         rounds = checks.as_int("the rounds", self.values.shape[-2], high=_MOST_ROUNDS)
         pools = -(-k // size)
         checks.check_layout("values", self.values, (pools, rounds, size), "float32")
-        if self.scales is not None:
-            checks.check_layout("scales", self.scales, (k,), "float32")
-            checks.check_finite("scales", self.scales[:, None])
+        if self.row_scales is not None:
+            checks.check_layout("row_scales", self.row_scales, (k,), "float32")
+            checks.check_finite("row_scales", self.row_scales[:, None])
         if self.orders is not None:
             _check_orders(self.orders, pools, size)
 

@@ -22,6 +22,11 @@ class BuiltIn(Matrix):
 
     _values: jax.Array
 
+    def settings(self) -> dict[str, Any]:
+        """The numbers that arrange its arrays, besides its shape."""
+        own = (f for f in dataclasses.fields(self) if f.name not in ("family", "shape"))
+        return {f.name.lstrip("_"): getattr(self, f.name) for f in own if f.metadata.get("static")}
+
     def to_layout(self) -> Layout:
         """Its layout, holding its own arrays. Values of another precision become float32."""
         fields = {f.name.lstrip("_"): getattr(self, f.name) for f in dataclasses.fields(self)}

@@ -25,7 +25,7 @@ class ComparableFunction:
 
     def __init__(self, function: Callable[..., jax.Array]) -> None:
         self.function = function
-        self._contents = _contents(function, ())
+        self._contents = contents_of(function)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ComparableFunction) and self._contents == other._contents
@@ -53,7 +53,7 @@ class _Identity:
         return id(self.value)
 
 
-def _contents(value: object, enclosing: tuple[object, ...]) -> object:
+def contents_of(value: object, enclosing: tuple[object, ...] = ()) -> object:
     """What `value` holds now, in hashable form. It may refer back to those `enclosing` it."""
     for depth, outer in enumerate(enclosing):
         if value is outer:
@@ -68,9 +68,11 @@ def _contents(value: object, enclosing: tuple[object, ...]) -> object:
         parts = list(value)
     elif isinstance(value, dict):
         parts = list(value.items())
+    elif isinstance(value, set):
+        return set, frozenset(value)
     else:
         return type(value), _leaf_contents(value)
-    return type(value), *(_contents(part, (*enclosing, value)) for part in parts)
+    return type(value), *(contents_of(part, (*enclosing, value)) for part in parts)
 
 
 def _leaf_contents(value: object) -> object:

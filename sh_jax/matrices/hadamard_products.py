@@ -26,7 +26,7 @@ class HadamardProduct(BuiltIn):
 
     layout: ClassVar[str] = "hadamard"
 
-    _scales: jax.Array | None  # (k,) float32
+    _row_scales: jax.Array | None  # (k,) float32
     _orders: jax.Array | None  # (pools, d): the permutation before the second diagonal
 
     @property
@@ -35,7 +35,7 @@ class HadamardProduct(BuiltIn):
 
     @property
     def value_count(self) -> int:
-        return self._values.size + (0 if self._scales is None else self._scales.size)
+        return self._values.size + (0 if self._row_scales is None else self._row_scales.size)
 
 
 def sorf(key: jax.Array, shape: tuple[int, int], *, repeat_rows: bool = False) -> Matrix:

@@ -99,7 +99,7 @@ def names() -> list[str]:
 
 def accepted_options(name: str, offered: Options) -> dict[str, object]:
     """Those of `offered` that a family takes, and has not had bound by `functools.partial`."""
-    family = _find(name)
+    family = find(name)
     bound = family.keywords if isinstance(family, functools.partial) else {}
     known = _option_names(family)
     return {
@@ -109,9 +109,15 @@ def accepted_options(name: str, offered: Options) -> dict[str, object]:
     }
 
 
+def default_options(name: str) -> dict[str, object]:
+    """The values that a family's options have when they are not given."""
+    parameters = inspect.signature(find(name)).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+
 def takes_data(name: str) -> bool:
     """Whether a family has an argument `data` that `functools.partial` has not bound."""
-    has_argument = "data" in inspect.signature(_find(name)).parameters
+    has_argument = "data" in inspect.signature(find(name)).parameters
     return has_argument and "data" in accepted_options(name, {"data": None})
 
 
@@ -123,7 +129,7 @@ def is_data(value: object, dim: int) -> bool:
 
 def draw(name: str, key: jax.Array, shape: tuple[int, int], options: Options) -> Matrix:
     """A matrix of the named family, with the options and the result checked."""
-    family = _find(name)
+    family = find(name)
     known = _option_names(family)
     for option in options:
         if known == []:
@@ -167,7 +173,8 @@ def specimen(name: str, shape: tuple[int, int], options: Options) -> Matrix:
     return matrix
 
 
-def _find(name: str) -> Family:
+def find(name: str) -> Family:
+    """The family that a name stands for."""
     if not isinstance(name, str) or name not in names():
         raise unknown("matrix", name, names())
     return _registered[name] if name in _registered else FAMILIES[name]
@@ -236,13 +243,14 @@ def _labelled(name: str, matrix: Matrix, options: Options) -> Matrix:
     if not isinstance(matrix, FunctionMatrix):
         return dataclasses.replace(matrix, family=name)
     try:
-        text = json.dumps(dict(options), sort_keys=True, default=_plain_number)
+        text = json.dumps(dict(options), sort_keys=True, default=plain_number)
     except TypeError:
         text = None
     return dataclasses.replace(matrix, family=name, options=text)
 
 
-def _plain_number(value: object) -> object:
+def plain_number(value: object) -> object:
+    """A NumPy scalar as JSON can hold it, for `json.dumps(..., default=plain_number)`."""
     if isinstance(value, np.integer | np.floating | np.bool_):
         return value.item()
     raise TypeError(f"JSON cannot hold a {type(value).__name__}.")

@@ -32,11 +32,6 @@ def hasher_version(fields: Fields) -> int:
     return 2 if layout == _FUNCTION else LAYOUTS[layout].version
 
 
-def needs_version_2(hasher: "Hasher") -> bool:
-    """Whether its matrix has a layout that version 1 of the format lacks."""
-    return hasher_version({"matrix": {"layout": hasher.matrix.layout}}) > 1
-
-
 def describe_hasher(hasher: "Hasher | HostHasher") -> tuple[Fields, Fields]:
     """The fields and the arrays, or an InputError if they could not bring the hasher back."""
     if isinstance(hasher, HostHasher):

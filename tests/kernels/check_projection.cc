@@ -57,6 +57,11 @@ sh::Projection draw_sizes(sh::Method method, int64_t rows, int64_t dim, int64_t 
   }
   p.rows_per_pool = 1 + below(bits);
   p.block = std::min(1 + below(5), p.width);
+  if (method == sh::Method::kHadamard) {
+    for (p.block = 1 + below(2); p.block < p.width;) p.block *= 2;
+    p.length = p.block * (2 + below(3));
+    p.rows_per_pool = std::min(bits, p.block);
+  }
   return p;
 }
 
@@ -64,26 +69,21 @@ sh::Projection draw_sizes(sh::Method method, int64_t rows, int64_t dim, int64_t 
 struct Example {
   sh::Projection p;
   const bool permutes = p.method == sh::Method::kBlocks;
+  const bool has_rounds = p.method == sh::Method::kHadamard;
   const int64_t starts_per_row = permutes ? sh::ceil_div(p.width, p.block) : 1;
   const int64_t code_bytes = sh::ceil_div(p.bits, 8);
   Buffer<float> x{p.rows * p.dim, gaussian}, mix{p.mixes() * p.dim, sign};
   Buffer<float> signs{p.pools() * p.width, sign}, values{p.pools() * p.length, gaussian};
-  Buffer<uint32_t> starts{p.bits * starts_per_row};
+  Buffer<uint32_t> starts{has_rounds ? below(2) * p.pools() * p.block : p.bits * starts_per_row};
   Buffer<float> floats{p.rows * p.bits};
   Buffer<uint8_t> codes{p.rows * code_bytes, [] { return 255; }};
 
   explicit Example(const sh::Projection& sizes, int64_t span = 0) : p(sizes) {
     ++cases;
-    const int64_t choices = p.method == sh::Method::kWindows ? p.length - p.width + 1 : p.length;
-    if (!span) span = choices;
-    const int64_t lowest = below(choices - span + 1);
-    const bool in_order = below(2);  // As a circulant's are.
-    for (int64_t i = 0; i < p.bits; ++i) {
-      uint32_t* order = &starts[i * starts_per_row];
-      *order = lowest + (in_order ? span - 1 - i % span : below(span));
-      if (!permutes) continue;
-      std::iota(order, order + starts_per_row, 0);
-      std::shuffle(order, order + starts_per_row, generator);
+    if (has_rounds) {
+      draw_permutations();
+    } else {
+      draw_starts(span);
     }
     p.x = x;
     p.mix = mix;
@@ -95,6 +95,45 @@ struct Example {
       p.result = packed ? sh::Array(codes) : sh::Array(floats);
       sh::project(p, Pool().threads);
     }
+  }
+
+  void draw_starts(int64_t span) {
+    const int64_t choices = p.method == sh::Method::kWindows ? p.length - p.width + 1 : p.length;
+    if (!span) span = choices;
+    const int64_t lowest = below(choices - span + 1);
+    const bool in_order = below(2);  // As a circulant's are.
+    for (int64_t i = 0; i < p.bits; ++i) {
+      uint32_t* order = &starts[i * starts_per_row];
+      *order = lowest + (in_order ? span - 1 - i % span : below(span));
+      if (!permutes) continue;
+      std::iota(order, order + starts_per_row, 0);
+      std::shuffle(order, order + starts_per_row, generator);
+    }
+  }
+
+  void draw_permutations() {
+    for (uint32_t* order = starts.data(); order < starts.data() + starts.size; order += p.block) {
+      std::iota(order, order + p.block, 0);
+      std::shuffle(order, order + p.block, generator);
+    }
+  }
+
+  std::vector<double> through_rounds(const std::vector<double>& input) const {
+    std::vector<double> outputs;
+    for (int64_t pool = 0; pool < p.pools(); ++pool) {
+      const float* factors = &values[pool * p.length];
+      std::vector<double> z(p.block);
+      for (int64_t j = 0; j < p.width; ++j) z[j] = input[j] * signs[pool * p.width + j];
+      for (int64_t round = 0; round + 1 < p.length / p.block; ++round, factors += p.block) {
+        std::vector<double> scaled(p.block);
+        for (int64_t j = 0; j < p.block; ++j) {
+          scaled[j] = factors[j] * z[round == 1 && starts.size ? starts[pool * p.block + j] : j];
+        }
+        z = plain_hadamard(scaled);
+      }
+      for (int64_t j = 0; j < p.block; ++j) outputs.push_back(factors[j] * z[j]);
+    }
+    return outputs;
   }
 
   std::vector<double> matrix_row(int64_t i) const {
@@ -120,13 +159,16 @@ struct Example {
 void check_against_loops(const Example& e) {
   const sh::Projection& p = e.p;
   std::vector<std::vector<double>> matrix;
-  for (int64_t i = 0; i < p.bits; ++i) matrix.push_back(e.matrix_row(i));
+  for (int64_t i = 0; i < p.bits && !e.has_rounds; ++i) matrix.push_back(e.matrix_row(i));
   for (int64_t r = 0; r < p.rows; ++r) {
     const std::vector<double> input = e.mixed_input(r);
     const float* found = &e.floats[r * p.bits];
+    std::vector<double> wanted = e.has_rounds ? e.through_rounds(input) : std::vector<double>();
+    for (const std::vector<double>& row : matrix) {
+      wanted.push_back(std::inner_product(input.begin(), input.end(), row.begin(), 0.0));
+    }
     for (int64_t i = 0; i < p.bits; ++i) {
-      const double wanted = std::inner_product(input.begin(), input.end(), matrix[i].begin(), 0.0);
-      expect(std::abs(found[i] - wanted) < 1e-4 * std::sqrt(p.width), "projection");
+      expect(std::abs(found[i] - wanted[i]) < 1e-4 * std::sqrt(p.width), "projection");
     }
     for (int64_t i = 0; i < 8 * e.code_bytes; ++i) {
       const bool bit = e.codes[r * e.code_bytes + i / 8] >> (7 - i % 8) & 1;
@@ -163,7 +205,7 @@ void check_projection(const sh::Projection& sizes, int64_t span = 0) {
   check_against_loops(e);
   const sh::PreparedProjection prepared(e.p);
   expect(prepared_agrees(e, prepared, 0, e.p.rows), "prepared batch");
-  if (e.p.rows) expect(prepared_agrees(e, prepared, below(e.p.rows), 1), "lone row");
+  if (e.p.rows) expect(prepared_agrees(e, prepared, below(e.p.rows), 1), "single row");
   check_extremes(e, prepared);
 }
 
@@ -202,6 +244,13 @@ void check_block_method() {
   check_projection(draw_sizes(sh::Method::kConvolution, 2, 2100, 40, true), 20);
   const sh::Blocking blocking = sh::Blocking::choose(1 << 17, 256, 1 << 17);
   expect(blocking.transform_length <= 32 * 256, "choice of blocks");
+}
+
+void check_hadamard_rounds() {
+  for (int i = 0; i < 120; ++i) {
+    const int64_t dim = 1 + below(i % 3 ? 20 : 200), bits = 1 + below(i % 5 ? 40 : 300);
+    check_projection(draw_sizes(sh::Method::kHadamard, i % 5, dim, bits, i % 4 == 0));
+  }
 }
 
 // Callers share one prepared projection and one pool.
@@ -289,6 +338,9 @@ int main() {
     check_against_loops(large);
     check_many_callers(large, sh::PreparedProjection(large.p));
   }
+  check_hadamard_rounds();
+  const Example rounds(draw_sizes(sh::Method::kHadamard, 300, 1030, 70, false));
+  check_many_callers(rounds, sh::PreparedProjection(rounds.p));
   check_every_transform_length();
   check_signs_of_rows();
   check_block_method();

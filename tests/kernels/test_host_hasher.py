@@ -88,8 +88,8 @@ def test_only_a_new_layout_needs_a_new_version(key):
         ("values", lambda values: values[:, :0], "rounds must be at least 1"),
         ("values", lambda values: values[1:], "values should be"),
         ("values", lambda values: values * np.inf, "infinity"),
-        ("scales", lambda scales: scales[1:], "scales should be"),
-        ("scales", lambda scales: scales * np.nan, "NaN"),
+        ("row_scales", lambda scales: scales[1:], "scales should be"),
+        ("row_scales", lambda scales: scales * np.nan, "NaN"),
         ("orders", lambda orders: orders + 1, "not a permutation"),
     ],
 )

@@ -96,7 +96,7 @@ def angle_estimates(family, n, k, pairs, draws=3000):
 
 
 @pytest.mark.parametrize(
-    "family", sorted(set(matrices.FAMILIES) - {"psi_regular", "orthogonal_circulant"})
+    "family", sorted(set(matrices.FAMILIES) - {"psi_regular", "orthogonal_circulant", "sorf"})
 )
 def test_the_angle_estimate_is_unbiased(family):
     estimates = angle_estimates(family, 48, 40, dense_and_sparse_pairs(48))
@@ -117,6 +117,15 @@ def test_orthogonal_rows_lower_the_variance():
 def test_the_bias_of_orthogonal_rows_at_small_n(n, bound):
     estimates = angle_estimates("orthogonal_circulant", n, n, dense_and_sparse_pairs(n), 20_000)
     assert np.abs(estimates.mean(axis=0) - ANGLES * 2).max() / np.pi < bound
+
+
+@pytest.mark.parametrize(("n", "of_dense", "of_sparse"), [(16, 0.005, 0.03), (64, 0.002, 0.01)])
+def test_the_bias_of_sorf_at_small_n(n, of_dense, of_sparse):
+    """Its entries take few values, which a vector with two coordinates shows."""
+    estimates = angle_estimates("sorf", n, n, dense_and_sparse_pairs(n), 20_000)
+    bias = np.abs(estimates.mean(axis=0) - ANGLES * 2) / np.pi
+    assert bias[:4].max() < of_dense
+    assert bias[4:].max() < of_sparse
 
 
 def test_orthogonal_circulant_warns_where_it_is_degenerate(key):

@@ -7,11 +7,12 @@
 
 namespace sh {
 
-// How a matrix is given and applied. The numbers are shared with project.py.
+// How a matrix is given and applied. The numbers are shared with forms.py.
 enum class Method : int64_t {
   kWindows = 0,      // Row i is values[pool][starts[i] : starts[i] + width].
   kConvolution = 1,  // The same with indices modulo `length`, by fast convolution.
   kBlocks = 2,       // Row i is the blocks of values[pool], in the order starts[i].
+  kHadamard = 3,     // Rounds of a diagonal and a Hadamard transform of size `block`: see Form.
 };
 
 // result = matrix . signs . (H . mix) . x, as floats or as packed signs.
@@ -20,7 +21,7 @@ struct Projection {
   Array mix;     // float (dim,), or empty for no Hadamard transform
   Array signs;   // float (pools, width)
   Array values;  // float (pools, length)
-  Array starts;  // uint32 (bits,), or for kBlocks any unsigned type (bits, blocks)
+  Array starts;  // uint32 (bits,); for kBlocks unsigned (bits, blocks); for kHadamard see Form
   Array result;  // float (rows, bits), or uint8 (rows, ceil(bits / 8))
   int64_t rows, dim, width, length, bits, rows_per_pool, block;
   Method method;

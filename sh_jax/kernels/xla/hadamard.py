@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sh_jax.kernels.xla import dispatch, platforms
+from sh_jax.kernels.xla.linear import transposable
 
 
 @dispatch.compiled()
@@ -17,7 +18,7 @@ def hadamard(x: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _hadamard(x: jax.Array) -> jax.Array:
-    return dispatch.choose(x, native=_native, xla=hadamard_xla)
+    return dispatch.choose(x, native=transposable(_native, hadamard_xla), xla=hadamard_xla)
 
 
 _hadamard.defjvps(lambda tangent, *_: hadamard_xla(tangent))

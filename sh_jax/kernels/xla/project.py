@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from sh_jax.checks import Array
 from sh_jax.kernels.xla import dispatch
 from sh_jax.kernels.xla.hadamard import hadamard_xla
+from sh_jax.kernels.xla.linear import transposable
 from sh_jax.kernels.xla.operators import Operator
 
 
@@ -56,7 +57,9 @@ def rescale(x: jax.Array) -> jax.Array:
 def _either(operands: _Operands, packed: bool) -> jax.Array:
     native = functools.partial(_native, packed=packed)
     xla = functools.partial(_xla, packed=packed)
-    return dispatch.choose(operands, native=native, xla=xla)
+    return dispatch.choose(
+        operands, native=native if packed else transposable(native, xla), xla=xla
+    )
 
 
 @jax.custom_jvp

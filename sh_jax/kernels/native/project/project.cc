@@ -8,7 +8,7 @@ namespace {
 
 void project_with(const Projection& problem, const LaneConvolution* by_lanes,
                   const RowConvolution* by_rows, const Threads& threads) {
-  if (problem.method == Method{3}) {
+  if (problem.method == Method::kHadamard) {
     project_by_hadamard(problem, threads);
   } else if (problem.method != Method::kConvolution) {
     project_directly(problem, threads);
