@@ -11,6 +11,7 @@ from benchmarks.accelerators.cases import GB, Budget, Case, outline, tpu_budget
 from benchmarks.accelerators.chips import T4, V5E, Chip, Gpu
 from benchmarks.accelerators.compiler import Program
 from sh_jax.hashing import PIPELINES, width_of
+from sh_jax.kernels.xla.fourier import power_of_two
 
 _SHIFTED = (
     "circulant", "orthogonal_circulant", "toeplitz", "bin_circ", "half_shift", "ver_hor_shift",
@@ -21,6 +22,7 @@ _VECTORS = 256
 _GPU_VECTORS = 4096
 _FEW_VECTORS = 8
 _PRIME = 100_003
+_REJECTIONS = (2, 2)  # The assumed trips of the two loops that draw chi-squared lengths.
 
 
 def encoding(chip: Chip) -> Iterator[Case]:
@@ -76,11 +78,12 @@ def long_vectors(chip: Chip) -> Iterator[Case]:
 
 
 def _budget(chip: Chip, family: str, n: int, k: int, milliseconds: float) -> Budget:
-    """psi_regular may name any value for any entry. Drawing a permutation sorts its blocks."""
-    longest_sort = -(-n // 4) if family == "bin_perm" else 0
+    """Drawing a permutation sorts. psi_regular gathers its entries, and orthogonal a diagonal."""
+    longest_sort = {"bin_perm": -(-n // 4), "fastfood": power_of_two(n)}.get(family, 0)
     if isinstance(chip, Gpu):
         return Budget(operations=300, temporary_bytes=GB, longest_sort=longest_sort)
-    return tpu_budget(milliseconds, n * k if family == "psi_regular" else 0, longest_sort)
+    scalar_gathers = {"psi_regular": n * k, "orthogonal": k}.get(family, 0)
+    return tpu_budget(milliseconds, scalar_gathers, longest_sort)
 
 
 def _drawer(family: str, n: int, k: int, pipeline: str) -> Callable[[jax.Array], sh.Hasher]:
@@ -103,4 +106,5 @@ def _draw_and_encode(family: str, n: int, k: int, vectors: int, pipeline: str = 
     def draw_and_encode(key_data: jax.Array, x: jax.Array) -> jax.Array:
         return _drawer(family, n, k, pipeline)(key_data).encode(x)
 
-    return Program(draw_and_encode, (outline("uint32", 2), outline("float32", vectors, n)))
+    arguments = (outline("uint32", 2), outline("float32", vectors, n))
+    return Program(draw_and_encode, arguments, _REJECTIONS if family == "fastfood" else ())

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -41,21 +42,23 @@ def main() -> int:
                 pool.submit(_result, chip, case, options.cache)
                 for chip in chips
                 for case in cases_for(chip)
-                if case.quick or not options.quick
+                if (case.quick or not options.quick) and re.search(options.match, case.name)
             ]
             description = inspect.getdoc(cases_for) or ""
-            adds_up = group == "mnist" and not options.quick
+            adds_up = group == "mnist" and not (options.quick or options.match)
             sections.append((table.Section(group, description, adds_up), pending))
         for section, pending in sections:
             section.results = [future.result() for future in pending]
     finally:
         pool.shutdown(cancel_futures=True)
+    results = [result for section, _ in sections for result in section.results]
+    if not results:
+        parser.error("no case was selected.")
     page = table.page([section for section, _ in sections], chips)
     if options.output:
         files.write_text(options.output, page)
     else:
         print(page)
-    results = [result for section, _ in sections for result in section.results]
     excesses = [excess for result in results for excess in result.excesses()]
     for excess in excesses:
         print(f"Past its budget: {excess}", file=sys.stderr)
@@ -68,6 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     add("kind", choices=CHIPS)
     add("--quick", action="store_true", help="only the few cases of continuous integration")
     add("--only", nargs="+", choices=_GROUPS, default=list(_GROUPS), help="groups of cases")
+    add("--match", default="", metavar="REGEX", help="only the cases whose names match")
     add("--chips", nargs="+", default=[], help="by default, all of that kind")
     add("--jobs", type=int, default=2, help="how many programs to compile at a time")
     add("--output", type=Path, help="the page to write; by default it is printed")
