@@ -1,32 +1,88 @@
 #!/usr/bin/env bash
-# Makes the tables and figures of docs/reproduction.md. It can be stopped and run again.
+# Makes the tables and figures of docs/reproduction.md:
+#
+#     scripts/reproduce.sh [RUNS_FOLDER [PART...]]
+#
+# It can be stopped and run again. Each part replaces its page in docs/results, or in $RESULTS, when
+# it ends. $SWEEP_FLAGS is given to every sweep last, so that it can make a trial smaller.
 set -euo pipefail
-cd "$(dirname "$0")/.."
-runs=${1:-runs/reproduction}
+runs=$(mkdir -p "${1:-runs/reproduction}" && cd "${1:-runs/reproduction}" && pwd)
+results=${RESULTS:-$(dirname "$0")/../docs/results}
+parts=("${@:2}")
+((${#parts[@]})) || parts=(paper follow_ups fewer_rows extended ablation angles)
 
-mnist() { sh-jax sweep --config=mnist --workdir="$runs/mnist" "${@/#/--config.}" >/dev/null; }
-mnist "tasks=('network',)" repetitions=5
-mnist "tasks=('knn',)" repetitions=100
-mnist "tasks=('network',)" "matrices=('circulant',)" "hash_sizes=(16,)" baselines=False
-mnist "tasks=('knn',)" "matrices=('circulant',)" "hash_sizes=(256,)"
-mnist "tasks=('knn',)" "pipelines=('extended',)" repetitions=10
-mnist "tasks=('network',)" "pipelines=('extended',)" repetitions=5 \
-  "matrices=('circulant','toeplitz')" "hash_sizes=(64,256)"
-for name in ablation angles; do
-  sh-jax sweep --config=$name --workdir="$runs/$name" >/dev/null
-done
-
-# gather PAGE WORKDIR TABLE...
-gather() {
-  local page=docs/results/$1.md workdir=$runs/$2
-  shift 2
-  echo "<!-- Written by scripts/reproduce.sh. -->" >"$page"
-  for table in "$@"; do cat "$workdir/tables/$table.md" <(echo) >>"$page"; done
-  sh-jax info "$workdir" | sed 's/^/- /' >>"$page"
+# sweep WORKDIR CONFIG FIELD=VALUE...
+sweep() {
+  local flags=(--workdir="$runs/$1" --config="$2") field
+  for field in "${@:3}"; do flags+=("--config.$field"); done
+  # shellcheck disable=SC2086
+  sh-jax sweep "${flags[@]}" ${SWEEP_FLAGS:-} >/dev/null
 }
-mkdir -p docs/results
-gather mnist mnist network_test_short network_train_short knn_test_short memory rates_short \
-  network_test_extended knn_test_extended
-gather ablation ablation knn_test_short knn_test_bare
-gather angles angles angles
-cp "$runs"/mnist/figures/{network_test,knn_test}.png "$runs/angles/figures/angles_short.png" docs/results/
+
+# publish WORKDIR TABLE..., where a table may be a pattern.
+publish() {
+  local workdir=$runs/$1 table
+  {
+    echo "<!-- Written by scripts/reproduce.sh. -->"
+    for table in "${@:2}"; do
+      for file in "$workdir"/tables/$table.md; do cat "$file" && echo; done
+    done
+    sh-jax info "$workdir" | sed 's/^/- /'
+  } >"$workdir/page.md"
+  cp "$workdir/page.md" "$results/$1.md"
+}
+
+# figures WORKDIR FIGURE..., where a figure may be a pattern.
+figures() {
+  for figure in "${@:2}"; do cp "$runs/$1"/figures/$figure.png "$results/"; done
+}
+
+# All matrices share a size's rate, so two seeds for the search keep the comparison sound.
+network=(tasks=network tuning_repetitions=2)
+
+paper() {
+  sweep mnist mnist "${network[@]}" repetitions=20
+  sweep mnist mnist tasks=knn repetitions=100
+  publish mnist {network,knn}_test_short{,_minus_random} network_train_short memory rates_short
+  figures mnist network_test knn_test loss
+}
+
+follow_ups() {
+  sweep follow_ups follow_ups
+  publish follow_ups '*_short' memory
+  figures follow_ups '*_by_cost'
+}
+
+# The conditions under which our 1-NN errors come closest to the paper's.
+fewer_rows() {
+  sweep fewer_rows mnist tasks=knn data.train_rows=10000 pipelines=bare hash_sizes=16,64,256,1024 \
+    repetitions=10
+  publish fewer_rows knn_test_bare
+}
+
+extended() {
+  local cells=(pipelines=extended baselines=False)
+  sweep extended mnist "${cells[@]}" tasks=knn repetitions=10
+  sweep extended mnist "${cells[@]}" "${network[@]}" repetitions=5 \
+    matrices=circulant,toeplitz hash_sizes=64,256
+  publish extended {network,knn}_test_extended
+}
+
+ablation() {
+  sweep ablation ablation pipelines=bare
+  publish ablation knn_test_bare
+}
+
+angles() {
+  sweep angles angles
+  publish angles angles
+  figures angles angles_short
+}
+
+mkdir -p "$results"
+for part in "${parts[@]}"; do
+  case $part in
+    paper | follow_ups | fewer_rows | extended | ablation | angles) "$part" ;;
+    *) echo "Unknown part '$part'; the parts are the functions of $0." >&2 && exit 2 ;;
+  esac
+done

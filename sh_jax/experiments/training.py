@@ -45,16 +45,17 @@ class Trainer:
     ) -> tuple[TrainState, jax.Array]:
         """The next state and the loss, for (batch, k) inputs and (classes, batch) targets."""
 
-        def loss_of(params: optax.Params) -> tuple[jax.Array, dict[str, Any]]:
+        def loss_of(params: optax.Params) -> tuple[jax.Array, tuple[jax.Array, dict[str, Any]]]:
             logits, buffers = self.logits(state._replace(params=params), key, inputs, train=True)
-            # With the examples as columns, the softmax runs across SIMD lanes.
-            return optax.softmax_cross_entropy(logits.T, targets, axis=0).mean(), buffers
+            return cross_entropy(logits.T, targets), (logits.T, buffers)
 
-        (loss, buffers), gradients = jax.value_and_grad(loss_of, has_aux=True)(state.params)
+        gradients, (logits, buffers) = jax.grad(loss_of, has_aux=True)(state.params)
         updates, optimizer_state = self.optimizer.update(
             gradients, state.optimizer_state, state.params
         )
         params = optax.apply_updates(state.params, updates)
+        # Fused with the gradient, the loss would change how that is rounded, and so the results.
+        loss = cross_entropy(jax.lax.optimization_barrier(logits), targets)
         return TrainState(params, buffers, optimizer_state), loss
 
     def epoch(
@@ -114,6 +115,11 @@ class Trainer:
         if found != wanted:
             raise InputError(f"It must map {inputs.shape} hashes to {wanted} logits, not {found}.")
         return logits, dict(buffers)
+
+
+def cross_entropy(logits: jax.Array, targets: jax.Array) -> jax.Array:
+    """Its mean for (classes, batch) arrays, in which the softmax runs across SIMD lanes."""
+    return optax.softmax_cross_entropy(logits, targets, axis=0).mean()
 
 
 def _mode(model: nn.Module, train: bool) -> dict[str, Any]:
