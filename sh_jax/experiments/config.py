@@ -29,6 +29,7 @@ _CHOICES: dict[str, Collection[str]] = {
     "init": ("fan_in", "unit_cube"),
     "precision": (precision.AUTO, *precision.PRECISIONS),
     "data.header": ("auto", "yes", "no"),
+    "data.escapes": ("auto", "yes", "no"),
     "data.standardise": STANDARDISATIONS,
 }
 _REGISTRIES = {"tasks": TASKS, "phis": PHIS, "model": MODELS, "optimizer": OPTIMIZERS}
@@ -74,6 +75,9 @@ def default_config() -> ConfigDict:
                 "vector_column": "",
                 "ignore_columns": (),
                 "header": "auto",
+                "vector_type": "",
+                "escapes": "auto",
+                "partial": False,
                 "standardise": "scalar",
                 "train_rows": 0,
             },

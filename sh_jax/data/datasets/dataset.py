@@ -101,6 +101,9 @@ def _own_files(data: ConfigDict, needs_labels: bool) -> list[np.ndarray | None]:
         vector=data.vector_column,
         ignore=data.ignore_columns,
         header=data.header,
+        vector_type=data.vector_type,
+        escapes=data.escapes,
+        partial=data.partial,
         prefix="data.",
     )
     is_archive = path.suffix == ".npz" and path.is_file()
