@@ -10,7 +10,7 @@ from sh_jax import limits
 from sh_jax.kernels.index import bfloat16
 from sh_jax.kernels.index.dense import DenseMap, lowest
 from sh_jax.kernels.index.lazy import Immutable, lazy
-from sh_jax.kernels.index.queries import Ranking
+from sh_jax.kernels.index.queries import TopK
 from sh_jax.search.preprocessor import squared_norms
 
 _LEAST_ROWS = 4096  # A scan of fewer takes no longer than choosing cells.
@@ -65,11 +65,6 @@ class Cells(Immutable):
         """(count, cells): every centroid's score and bias, less the target's squared norm."""
         return self.comparison(metric).apply(targets)
 
-    def choose(self, targets: np.ndarray, metric: str, probes: int) -> Ranking:
-        """The cells to visit, best first, with their `scores` less the biases."""
-        scores, cells = lowest(self.scores(targets, metric), probes)
-        return Ranking(scores if self.biases is None else scores - self.biases[cells], cells)
-
     def prepare(self, metric: str) -> None:
         """Lays the centroids out now, so that forked workers share one copy."""
         self.comparison(metric).prepare()
@@ -80,8 +75,8 @@ class Cells(Immutable):
             return self._by_product
         return self._by_distance if self.biases is None else self._with_biases
 
-    def _nearest(self, points: np.ndarray, count: int) -> Ranking:
-        nearest = Ranking.allocate(len(points), count)
+    def _nearest(self, points: np.ndarray, count: int) -> TopK:
+        nearest = TopK.allocate(len(points), count)
         step = max(96, limits.chunk_rows(4 * len(self)))
         for start in range(0, len(points), step):
             rows = slice(start, start + step)

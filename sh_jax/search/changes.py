@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sh_jax.errors import InputError
-from sh_jax.search import drift
+from sh_jax.search import calibration, drift
 from sh_jax.search.codec import Codec
 from sh_jax.search.filtering import SegmentFields, join_types
 from sh_jax.search.ids import Ids, ids_from
@@ -78,7 +78,7 @@ def add(snapshot: Snapshot, addition: Addition, ids: np.ndarray) -> Snapshot:
         drift.watch_basis(snapshot.watch.basis, addition.trial),
         drift.watch_cells(snapshot.watch.cells, grown.cell_sizes()),
     )
-    return dataclasses.replace(grown, watch=watch)
+    return calibration.after_adding(dataclasses.replace(grown, watch=watch), len(ids))
 
 
 def merge(snapshot: Snapshot, other: Snapshot) -> Snapshot:
@@ -98,7 +98,7 @@ def merge(snapshot: Snapshot, other: Snapshot) -> Snapshot:
         snapshot = snapshot.with_segment(_keeping(segment, other, snapshot.kept_dtype))
     cells = drift.watch_cells(snapshot.watch.cells, snapshot.cell_sizes())
     return dataclasses.replace(
-        snapshot,
+        calibration.after_adding(snapshot, other.size),
         next_id=max(snapshot.next_id, other.next_id),
         field_types=field_types,
         watch=snapshot.watch._replace(cells=cells),

@@ -19,7 +19,7 @@ import numpy as np
 from sh_jax.kernels.index import bfloat16
 from sh_jax.kernels.index.lazy import Immutable, lazy
 from sh_jax.kernels.index.points import Points
-from sh_jax.kernels.index.queries import Queries
+from sh_jax.kernels.index.queries import QueryBatch
 from sh_jax.kernels.index.rows import CodedRows
 from sh_jax.search.cells import Cells
 from sh_jax.search.coding.coding import Coding
@@ -132,21 +132,14 @@ class Codec(Immutable):
         norms = rows.offsets - 2 * np.einsum("ij,ij->i", centres, residuals)
         return Decoded(centres, residuals, np.maximum(norms, 0))
 
-    def project(self, targets: Targets) -> Queries:
-        """Targets as queries that have no cells yet."""
+    def project(self, targets: Targets) -> QueryBatch:
+        """Targets with the coordinates that codes are compared with."""
+        points, norms, _ = targets
         if self.preprocessor.metric != "ip":
-            return Queries(self.coding.project(targets.points))
-        along_axis = np.einsum("ij,j->i", targets.points, self.preprocessor.axis)
-        rest = targets.points - along_axis[:, None] * self.preprocessor.axis
-        return Queries(self.coding.project(rest / 2), offset_weights=along_axis)
-
-    def to_queries(self, targets: Targets, probes: int) -> Queries:
-        """Projects targets, and chooses the cells that they visit."""
-        queries = self.project(targets)
-        if self.cells is None:
-            return queries
-        chosen = self.cells.choose(targets.points, self.preprocessor.metric, probes)
-        return queries._replace(cells=chosen.labels, biases=chosen.scores)
+            return QueryBatch(points, norms, self.coding.project(points))
+        along_axis = np.einsum("ij,j->i", points, self.preprocessor.axis)
+        rest = points - along_axis[:, None] * self.preprocessor.axis
+        return QueryBatch(points, norms, self.coding.project(rest / 2), along_axis)
 
     def difference(self, other: "Codec") -> str | None:
         """The first part in which the two differ, by name, or None if their rows can be mixed."""

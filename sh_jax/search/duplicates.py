@@ -1,12 +1,11 @@
 """The rows of an index that lie near one another: as pairs, or as groups."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from sh_jax.search.effort import WIDENING
-from sh_jax.search.query import Search
+from sh_jax.kernels.index.queries import WIDENING
+from sh_jax.search.query import Searcher
 from sh_jax.search.ranges import around_rows
 
 _CROWD = 128  # A row with more neighbours than this is not asked for all of them.
@@ -20,15 +19,15 @@ class Pairs(NamedTuple):
     rows: np.ndarray  # (pairs, 2), the earlier row first.
 
 
-def near_pairs(search: Search, radius: float) -> Pairs:
+def near_pairs(searcher: Searcher, radius: float) -> Pairs:
     """The pairs that either of their rows finds."""
-    rows = search.snapshot.live_rows()
+    rows = searcher.snapshot.live_rows()
     key_parts = [np.zeros(0, np.int64)]
     distance_parts = [np.zeros(0)]
-    for matches in around_rows(search, rows, radius):
+    for matches in around_rows(searcher, rows, radius):
         query_rows = rows[matches.queries]
         # Hamming distance is the same both ways, so there one way is enough.
-        wanted = query_rows < matches.rows if search.by_hamming else query_rows != matches.rows
+        wanted = query_rows < matches.rows if searcher.by_hamming else query_rows != matches.rows
         keys = np.minimum(query_rows, matches.rows) << 32 | np.maximum(query_rows, matches.rows)
         key_parts.append(keys[wanted])
         distance_parts.append(matches.distances[wanted])
@@ -51,21 +50,21 @@ def near_pairs(search: Search, radius: float) -> Pairs:
     return Pairs(distances[order], pair_rows)
 
 
-def near_groups(search: Search, radius: float) -> list[np.ndarray]:
+def near_groups(searcher: Searcher, radius: float) -> list[np.ndarray]:
     """The connected components of `near_pairs`, each rising, in the order of their first rows.
 
     n copies make n² / 2 pairs, so those are never listed. A row in a crowd first gets only some of
     its neighbours, and is later searched again among the rows outside its group.
     """
-    rows = search.snapshot.live_rows()
-    groups = _Groups(int(search.row_set.starts[-1]))
+    rows = searcher.snapshot.live_rows()
+    groups = _Groups(int(searcher.row_set.row_starts[-1]))
     crowded = [np.zeros(0, np.int64)]
-    for matches in around_rows(search, rows, radius, most=_CROWD):
+    for matches in around_rows(searcher, rows, radius, most=_CROWD):
         groups.link(rows[matches.queries], matches.rows)
         crowded.append(rows[matches.crowded])
     pending = np.concatenate(crowded)
     while len(pending):
-        pending = _finish_group(search, radius, groups, rows, pending)
+        pending = _finish_group(searcher, radius, groups, rows, pending)
 
     labels = groups.labels()[rows]
     shared = np.bincount(labels, minlength=1)[labels] > 1
@@ -76,7 +75,7 @@ def near_groups(search: Search, radius: float) -> list[np.ndarray]:
 
 
 def _finish_group(
-    search: Search, radius: float, groups: "_Groups", rows: np.ndarray, pending: np.ndarray
+    searcher: Searcher, radius: float, groups: "_Groups", rows: np.ndarray, pending: np.ndarray
 ) -> np.ndarray:
     """Searches from the crowded rows in the group of the first. Returns the other crowded rows.
 
@@ -90,8 +89,7 @@ def _finish_group(
         if not len(inside):
             return pending
         outside = rows[labels[rows] != labels[seed]]
-        row_set = search.snapshot.row_set_of(outside)
-        among_others = dataclasses.replace(search, row_set=row_set, candidates=len(outside))
+        among_others = searcher.among(searcher.snapshot.row_set_of(outside))
         found = [matches.rows for matches in around_rows(among_others, pending[inside], radius)]
         groups.absorb(seed, np.concatenate([np.zeros(0, np.int32), *found]))
         pending = np.delete(pending, inside)
@@ -121,7 +119,7 @@ class _Groups:
 
     def labels(self) -> np.ndarray:
         """(rows,) int32."""
-        from scipy.sparse import coo_array, csgraph  # Importing sh_jax loads JAX and NumPy only.
+        from scipy.sparse import coo_array, csgraph  # It is slow to import.
 
         if self._links:
             ends = self._labels[np.hstack(self._links)]

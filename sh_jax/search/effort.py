@@ -2,18 +2,29 @@
 
 import functools
 import math
-from statistics import NormalDist
+from typing import NamedTuple
 
-import numpy as np
+from sh_jax.kernels.index.queries import WIDENING, ProbeRule, SearchParams
 
-from sh_jax.kernels.index.lone import Effort, Pass
-
-WIDENING = 4  # The factor by which a list, or the number of probes, grows when it proves too short.
-
-_MOST_PASSES = 4
+_MOST_WIDENINGS = 3
 # The share of a query's best that may be expected in the second half of a list. It is less for a
 # code over twice as long as what a scan reads, since such a code loses less itself.
 _TOLERATED = 0.05
+# A list from which rescoring takes what it needs. A second scan costs more than a longer list.
+_OPEN_LIST_FACTOR = 2
+
+
+class Request(NamedTuple):
+    """What is asked of a search. `SearchParams` explains the fields that it shares."""
+
+    top: int
+    length: int
+    probes: int
+    rule: ProbeRule | None
+    shortlist_loss: float
+    by_hamming: bool
+    rescores: bool
+    lists: bool
 
 
 def first_depth(top: int, scanned_share: float) -> int:
@@ -22,17 +33,20 @@ def first_depth(top: int, scanned_share: float) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def plan_effort(
-    probes: int, top: int, length: int, rescores: bool, scanned_share: float, candidates: int
-) -> Effort:
-    """The effort that lists `length` of the candidates, and is sure of the first `top`."""
-    depth = max(first_depth(top, scanned_share), length + length // 2)
-    tolerated = _TOLERATED * min(1, 2 * scanned_share)
-    passes: list[Pass] = []
-    while depth < candidates and len(passes) < _MOST_PASSES - 1:
-        # With Gaussian scores, the half list would hold too many that beat the last of the best.
-        reach = NormalDist().inv_cdf(tolerated * top / (depth / 2))
-        passes.append(Pass(depth, np.float32(reach)))
-        depth *= WIDENING
-    passes.append(Pass(min(depth, candidates), np.float32(0)))
-    return Effort(probes, tuple(passes), length, top, rescores)
+def plan(request: Request, refines: bool, scanned_share: float, candidates: int) -> SearchParams:
+    """The parameters that meet a request, among this many rows."""
+    top, length = request.top, request.length
+    depth = most_depth = length
+    if request.shortlist_loss:
+        depth = _OPEN_LIST_FACTOR * first_depth(max(top, 8), scanned_share)
+        length = most_depth = candidates
+    elif refines:
+        depth = max(first_depth(top, scanned_share), length + length // 2)
+        most_depth = depth * WIDENING**_MOST_WIDENINGS
+    return SearchParams(
+        **request._replace(length=length)._asdict(),
+        depth=min(depth, candidates),
+        most_depth=min(most_depth, candidates),
+        tail_hits=_TOLERATED * min(1, 2 * scanned_share) * top,
+        refines=refines,
+    )

@@ -16,7 +16,7 @@ from sh_jax import checks, limits
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.host_hasher import DEFAULT_MATRIX
 from sh_jax.kernels.index.rows import RowSet
-from sh_jax.search import changes, duplicates, ranges
+from sh_jax.search import calibration, changes, duplicates, ranges
 from sh_jax.search.coding.bases import Rotation
 from sh_jax.search.drift import Watch
 from sh_jax.search.filtering import SegmentFields
@@ -24,7 +24,7 @@ from sh_jax.search.ids import as_ids, check_distinct
 from sh_jax.search.kept import as_kept_dtype, default_kept_dtype
 from sh_jax.search.neighbors import Neighbors
 from sh_jax.search.preprocessor import Progress, blocks, squared_norms
-from sh_jax.search.query import Search
+from sh_jax.search.query import Searcher
 from sh_jax.search.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -121,9 +121,13 @@ class Index:
         dtype = default_kept_dtype(x.dtype) if kept_dtype is None else as_kept_dtype(kept_dtype)
         rows = _rows(x, ids, fields, may_refer=True)
         recipe = Recipe(key, bits, metric, center, coding, cells, spill, matrix, pipeline, options)
-        codec, _ = fit_codec(recipe, x, progress)
+        codec, held_out = fit_codec(recipe, x, progress)
         kept = dtype if keep_vectors else None
-        return cls(changes.first_snapshot(codec, rows, center, kept, progress))
+        snapshot = changes.first_snapshot(codec, rows, center, kept, progress)
+        if codec.cells is not None:
+            model = calibration.fit(snapshot, held_out, x[held_out])
+            snapshot = dataclasses.replace(snapshot, recall_model=model)
+        return cls(snapshot)
 
     @property
     def dim(self) -> int:
@@ -281,9 +285,10 @@ class Index:
         top: int = 10,
         *,
         scoring: str = "asymmetric",
-        rescore: int | None = None,
+        rescore: int | bool | None = None,
         allow: IdsLike = None,
         where: Where | None = None,
+        recall: float | None = None,
         probes: int | None = None,
     ) -> Neighbors:
         """The nearest vectors to each query.
@@ -293,12 +298,15 @@ class Index:
             top: how many to find.
             scoring: "asymmetric" compares the query itself with the codes. "hamming" compares its
                 sign code, which is faster and less accurate.
-            rescore: the length of a shortlist to rank by true distance. Needs `keep_vectors`.
+            rescore: True to rank by true distance, with as long a shortlist as `recall` needs; or
+                the length of that list. Needs `keep_vectors`.
             allow: the only ids that may be found. Those not in the index are passed over.
             where: a filter on the fields, such as `{"year": {"$gte": 2020}}`. Only the rows that
                 pass it are searched.
-            probes: how many cells to visit; by default `self.probes`, and more for a narrow
-                `allow`. A query always visits enough to find `top`.
+            recall: the share to find, as a mean over queries, of what a search of every cell finds;
+                with `rescore=True`, of the true neighbours. By default 0.98.
+            probes: a fixed number of cells to visit, in place of `recall`. A query always visits
+                enough to find `top`.
 
         Returns:
             float64 distances and ids, each (..., found): `top`, or all there are if fewer.
@@ -306,11 +314,11 @@ class Index:
         snapshot = self._snapshot
         dim = snapshot.codec.dim
         x = np.asarray(checks.as_vectors("queries", queries, dim))
-        shortlist = 0 if rescore is None else checks.as_int("rescore", rescore, 0)
-        search = _search(snapshot, scoring, shortlist > 0, _row_set(snapshot, allow, where), probes)
-        hits = search.nearest(x.reshape(-1, dim), checks.as_int("top", top), shortlist)
-        shape = (*x.shape[:-1], hits.rows.shape[1])
-        return Neighbors(hits.distances.reshape(shape), snapshot.ids_of(hits.rows).reshape(shape))
+        row_set = _row_set(snapshot, allow, where)
+        searcher = Searcher(snapshot, row_set, scoring, rescore, probes, recall)
+        distances, rows = searcher.nearest(x.reshape(-1, dim), top)
+        shape = (*x.shape[:-1], rows.shape[1])
+        return Neighbors(distances.reshape(shape), snapshot.ids_of(rows).reshape(shape))
 
     def search_within(
         self,
@@ -322,6 +330,7 @@ class Index:
         rescore: bool = False,
         allow: IdsLike = None,
         where: Where | None = None,
+        recall: float | None = None,
         probes: int | None = None,
     ) -> list[Neighbors]:
         """For each of (count, dim) queries, all vectors within an angle or a distance.
@@ -329,17 +338,18 @@ class Index:
         `angle` is in radians, for a cosine index; `distance` is in the metric's units. With
         `rescore` every hit is truly within it, but one whose estimate is far off can be missed.
         Scoring is by Hamming distance where that has a meaning, since it is the more precise at
-        small angles.
+        small angles. The cells are chosen from the radius, to hold `recall` of the hits.
         """
         snapshot = self._snapshot
         x = self._table("queries", queries)
         radius = self._radius(angle, distance)
         if scoring is None:
             scoring = "asymmetric" if snapshot.codec.why_not_hamming else "hamming"
-        search = _search(snapshot, scoring, rescore, _row_set(snapshot, allow, where), probes)
+        row_set = _row_set(snapshot, allow, where)
+        searcher = Searcher(snapshot, row_set, scoring, bool(rescore), probes, recall)
         return [
-            Neighbors(hits.distances, snapshot.ids_of(hits.rows))
-            for hits in ranges.hits_by_query(search, x, radius)
+            Neighbors(distances, snapshot.ids_of(rows))
+            for distances, rows in ranges.within(searcher, x, radius)
         ]
 
     def near_duplicates(
@@ -348,6 +358,7 @@ class Index:
         *,
         distance: float | None = None,
         rescore: bool = False,
+        recall: float | None = None,
         probes: int | None = None,
     ) -> Neighbors:
         """The pairs within an angle or a distance, as for `search_within`, each pair once.
@@ -355,9 +366,9 @@ class Index:
         Returns:
             (pairs,) distances and (pairs, 2) ids, the nearest pair first.
         """
-        search = self._search_for_duplicates(rescore, probes)
-        pairs = duplicates.near_pairs(search, self._radius(angle, distance))
-        return Neighbors(pairs.distances, search.snapshot.ids_of(pairs.rows))
+        searcher = self._searcher_for_duplicates(rescore, probes, recall)
+        pairs = duplicates.near_pairs(searcher, self._radius(angle, distance))
+        return Neighbors(pairs.distances, searcher.snapshot.ids_of(pairs.rows))
 
     def duplicate_groups(
         self,
@@ -365,15 +376,16 @@ class Index:
         *,
         distance: float | None = None,
         rescore: bool = False,
+        recall: float | None = None,
         probes: int | None = None,
     ) -> list[np.ndarray]:
         """The ids that chains of `near_duplicates` connect, as arrays of two or more.
 
         Both the groups and the ids in each are in the order in which they were added.
         """
-        search = self._search_for_duplicates(rescore, probes)
-        groups = duplicates.near_groups(search, self._radius(angle, distance))
-        return [search.snapshot.ids_of(rows) for rows in groups]
+        searcher = self._searcher_for_duplicates(rescore, probes, recall)
+        groups = duplicates.near_groups(searcher, self._radius(angle, distance))
+        return [searcher.snapshot.ids_of(rows) for rows in groups]
 
     def shard(self, mesh: "jax.sharding.Mesh | None") -> "Index":
         """Spreads the scan over all devices of a mesh, or with None stops that. Returns the index.
@@ -444,12 +456,15 @@ class Index:
             raise InputError(f"An {self.metric} index has no angles; give distance= instead.")
         return 1 - math.cos(checks.as_real("angle (in radians)", angle, 0, math.pi, closed=True))
 
-    def _search_for_duplicates(self, rescore: bool, probes: int | None) -> Search:
+    def _searcher_for_duplicates(
+        self, rescore: bool, probes: int | None, recall: float | None
+    ) -> Searcher:
         snapshot = self._snapshot
         if self.metric == "ip":
             raise InputError("An inner product does not tell duplicates; use cosine or l2.")
         by_hamming = not rescore and not snapshot.codec.why_not_hamming
-        return _search(snapshot, "hamming" if by_hamming else "asymmetric", rescore, None, probes)
+        scoring = "hamming" if by_hamming else "asymmetric"
+        return Searcher(snapshot, None, scoring, bool(rescore), probes, recall)
 
 
 def snapshot_of(index: Index) -> Snapshot:
@@ -505,13 +520,6 @@ def _row_set(snapshot: Snapshot, allow: IdsLike, where: Where | None) -> RowSet 
     return dataclasses.replace(
         allowed, masks=list(map(np.logical_and, allowed.masks, passing.masks))
     )
-
-
-def _search(
-    snapshot: Snapshot, scoring: str, rescores: bool, row_set: RowSet | None, probes: int | None
-) -> Search:
-    probes = None if probes is None else checks.as_int("probes", probes)
-    return Search.of(snapshot, scoring, rescores, probes, row_set)
 
 
 def _guess(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:

@@ -60,17 +60,17 @@ def _on_host(queries: np.ndarray, codes: Array, top: int) -> Neighbors:
     queries = np.ascontiguousarray(queries)
     codes = np.ascontiguousarray(codes)
     found = Neighbors(*np.empty((2, len(queries), top), np.int32))
-    problem = native.Nearest(
-        queries=native.address(queries, np.uint8),
-        codes=native.address(codes, np.uint8),
-        query_count=len(queries),
-        code_count=len(codes),
-        width=codes.shape[1],
-        top=top,
-        distances=native.address(found.distances, np.int32),
-        rows=native.address(found.ids, np.int32),
+    native.run(
+        "nearest",
+        native.address(queries, np.uint8),
+        len(queries),
+        native.address(codes, np.uint8),
+        len(codes),
+        codes.shape[1],
+        top,
+        native.address(found.distances, np.int32),
+        native.address(found.ids, np.int32),
     )
-    native.run("nearest", problem)
     return found
 
 

@@ -116,9 +116,15 @@ class Preprocessor(Immutable):
 
     def preprocess(self, name: str, block: np.ndarray, first_row: int = 0) -> Points:
         """The points of (rows, dim) vectors. An error counts rows from `first_row`."""
-        x = block if block.dtype == np.float16 and block.flags.c_contiguous else _floats(block)
-        points = self.centring.points(x) if self.unit == 1 else None
-        return self._to_points_carefully(name, _floats(x), first_row) if points is None else points
+        points = self.centring.points(block)
+        is_refused = np.isnan(points.squared_norms)
+        if is_refused.any():
+            check_vectors(name, block, self.metric, first_row)
+            raise InputError(
+                f"{name}: row {first_row + is_refused.argmax()} is millions of times larger than "
+                "the vectors that the index was built from; build it from vectors of this size."
+            )
+        return points
 
     def to_targets(self, block: np.ndarray, first_row: int = 0) -> Targets:
         """(rows, dim) queries, ready to be compared with points."""
@@ -143,25 +149,6 @@ class Preprocessor(Immutable):
             lengths = np.sqrt(squared_norms(vectors))[:, None]
             vectors /= np.where(lengths > 0, lengths, 1)
         return vectors.astype(np.float32) if self.unit == 1 else vectors
-
-    def true_scores(self, targets: Targets, vectors: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The float32 scores of (count, shortlist) rows of `vectors`; infinite for a row of -1."""
-        inner_product = self.metric == "ip"
-        if self.unit == 1:
-            scores = self.centring.scores(targets.points, vectors, rows, inner_product)
-            if scores is not None:
-                return scores
-        scores = np.full(rows.shape, np.inf, np.float32)
-        filled = np.argwhere(rows >= 0)
-        step = block_rows(vectors.shape[1])
-        for start in range(0, len(filled), step):
-            query, place = filled[start : start + step].T
-            points = self.preprocess("kept vectors", vectors[rows[query, place]]).values
-            if inner_product:
-                scores[query, place] = -np.einsum("ij,ij->i", points, targets.points[query])
-            else:
-                scores[query, place] = squared_norms(points - targets.points[query])
-        return scores
 
     def distances(self, scores: np.ndarray, targets: Targets | None = None) -> np.ndarray:
         """True scores, (count, top) for the inner product -> float64 in the metric's own units."""
@@ -196,32 +183,8 @@ class Preprocessor(Immutable):
 
     @lazy
     def centring(self) -> Centring:
-        """The native way into the space, if its unit is 1."""
-        return Centring(self.centre, normalises=self.metric == "cosine")
-
-    def _to_points_carefully(self, name: str, x: np.ndarray, first_row: int) -> Points:
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self.metric == "cosine":
-                x, weights = _inverse_lengths(name, x, first_row)
-                points = x * weights[:, None]
-                points -= self.centre.astype(x.dtype)
-            elif self.unit == 1:
-                # In two parts, so that float32 and float64 input share one centre.
-                rough = self.centre.astype(x.dtype)
-                points = x - rough
-                points -= (self.centre - rough).astype(x.dtype)
-            else:
-                points = x / np.float64(self.unit) - self.centre / self.unit
-            points = points.astype(np.float32, copy=False)
-            norms = squared_norms(points)
-        safe = norms < _SAFE
-        if not safe.all():
-            checks.check_finite(name, x, first_row)
-            raise InputError(
-                f"{name}: row {first_row + safe.argmin()} is millions of times larger than the "
-                "vectors that the index was built from; build it from vectors of this size."
-            )
-        return Points(points, norms)
+        """The kernel that preprocesses."""
+        return Centring(self.centre, self.metric == "cosine", self.unit)
 
 
 def _warn_of_outliers(vectors: np.ndarray, mean: np.ndarray, unit: float) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sh_jax.kernels.index.dense import DenseMap, lowest
-from sh_jax.kernels.index.queries import Ranking
+from sh_jax.kernels.index.queries import TopK
 from sh_jax.search.cells import Cells, Clustering
 from sh_jax.search.preprocessor import Preprocessor, blocks
 
@@ -62,7 +62,7 @@ def _true_neighbours(
     """(targets, neighbours) rows, by brute force. A target's own row is none of them."""
     top = min(_NEIGHBOURS, len(vectors) - 1)
     comparison = DenseMap(-2 * targets)
-    best = Ranking(
+    best = TopK(
         np.full((len(targets), top), np.inf, np.float32), np.full((len(targets), top), -1, np.int32)
     )
     for first, block in blocks(vectors):

@@ -1,34 +1,39 @@
-"""The way of a query: enter the space, project, choose cells, scan, refine, rescore."""
+"""A search of one snapshot: checks its options, turns them into parameters, and runs it."""
 
-import dataclasses
+import copy
+import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from sh_jax import limits
+from sh_jax import checks, limits
 from sh_jax.errors import InputError, unknown
-from sh_jax.kernels import loader
-from sh_jax.kernels.index.dense import lowest
-from sh_jax.kernels.index.lone import Effort, Pass
-from sh_jax.kernels.index.queries import Queries, Ranking
+from sh_jax.kernels.index import native
+from sh_jax.kernels.index.queries import (
+    Fault,
+    ProbeRule,
+    QueryBatch,
+    SearchError,
+    SearchParams,
+    TopK,
+)
 from sh_jax.kernels.index.rows import RowSet
-from sh_jax.kernels.index.scan import refine, scan
-from sh_jax.search.effort import WIDENING, first_depth, plan_effort
+from sh_jax.search import calibration, effort
 from sh_jax.search.preprocessor import Targets
+from sh_jax.search.recall_model import TARGETS
 from sh_jax.search.snapshot import Snapshot
 
 SCORINGS = ("asymmetric", "hamming")
+DEFAULT_RECALL = 0.98
 
 _MOST_QUERIES = 2048
-
-
-class Hits(NamedTuple):
-    """(queries, top) float64 distances in the metric's units, and their rows."""
-
-    distances: np.ndarray
-    rows: np.ndarray
+_SHORTLIST_SHARE = 0.2  # Of the loss. Rows that cells lose cost more to win back.
+_FAULTS = {
+    Fault.QUERY: "The queries changed while they were searched.",
+    Fault.KEPT: "The kept vectors hold NaN, infinity or zeros: their file has changed.",
+    Fault.ROWS: "The index is damaged. Load its file with verify=True to check it.",
+}
 
 
 def batches(count: int, values_per_query: int) -> Iterator[slice]:
@@ -37,177 +42,156 @@ def batches(count: int, values_per_query: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-@dataclasses.dataclass
-class Search:
-    """One search of one snapshot, with its options checked. `Search.of` makes one.
+class Searcher:
+    """Searches a snapshot, among all its live rows or those of a `row_set`.
+
+    The other arguments are those of `Index.search`, as the user gave them.
 
     Attributes:
-        row_set: the rows that may be found.
-        candidates: their number.
-        probes: the cells that a query visits, unless they hold too few of those rows.
+        candidates: how many rows may be found.
     """
 
-    snapshot: Snapshot
-    row_set: RowSet
-    candidates: int
-    by_hamming: bool
-    rescores: bool
-    probes: int
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         snapshot: Snapshot,
-        scoring: str,
-        rescores: bool,
-        probes: int | None,
         row_set: RowSet | None = None,
-    ) -> "Search":
-        """A search among all live rows, or among some of them."""
-        codec = snapshot.codec
+        scoring: str = "asymmetric",
+        rescore: int | bool | None = None,
+        probes: int | None = None,
+        recall: float | None = None,
+    ) -> None:
+        self.snapshot = snapshot
+        self.row_set = snapshot.row_set if row_set is None else row_set
+        self.candidates = snapshot.size if row_set is None else row_set.count_allowed()
         if scoring not in SCORINGS:
             raise unknown("scoring", scoring, SCORINGS)
-        if scoring == "hamming" and codec.why_not_hamming:
-            raise InputError(f"Hamming scoring has no meaning here: {codec.why_not_hamming}.")
-        if rescores and snapshot.kept_dtype is None:
+        self.by_hamming = scoring == "hamming"
+        if self.by_hamming and (cause := snapshot.codec.why_not_hamming):
+            raise InputError(f"Hamming scoring has no meaning here: {cause}.")
+        is_flag = rescore is None or isinstance(rescore, bool | np.bool_)
+        self._shortlist = 0 if is_flag else checks.as_int("rescore", rescore, 0)
+        self.rescores = bool(rescore)
+        if self.rescores and snapshot.kept_dtype is None:
             raise InputError("Rescoring needs the vectors; build the index with keep_vectors.")
-        candidates = snapshot.size if row_set is None else row_set.count_allowed()
-        row_set = snapshot.row_set if row_set is None else row_set
-        if probes is None:
-            probes = _default_probes(snapshot, candidates)
-        probes = min(probes, codec.cell_count)
-        return cls(snapshot, row_set, candidates, scoring == "hamming", rescores, probes)
+        if probes is not None and recall is not None:
+            raise InputError("Give either recall or probes: a recall chooses the probes itself.")
+        self._probes = None if probes is None else checks.as_int("probes", probes)
+        self._recall = None if recall is None else _as_recall(recall)
 
-    def nearest(self, queries: np.ndarray, top: int, shortlist: int) -> Hits:
-        """The `top` nearest of (count, dim) queries, or all candidates if they are fewer."""
-        top = min(top, self.candidates)
-        shortlist = min(max(top, shortlist), self.candidates)
+    def among(self, row_set: RowSet) -> "Searcher":
+        """The same search among other rows."""
+        other = copy.copy(self)
+        other.row_set = row_set
+        other.candidates = row_set.count_allowed()
+        return other
+
+    def nearest(self, queries: np.ndarray, top: int) -> TopK:
+        """The distances and rows of the `top` nearest of (count, dim) queries, or of all."""
+        top = min(checks.as_int("top", top), self.candidates)
+        params = self._params(top, max(top, self._shortlist), lists=False)
         if len(queries) == 1:
-            alone = self._nearest_alone(queries, top, shortlist)
-            return self._nearest_in_batch(queries, 0, top, shortlist) if alone is None else alone
-        hits = Hits(np.empty((len(queries), top)), np.empty((len(queries), top), np.int32))
-        for batch in batches(len(queries), self.values_per_query(shortlist)):
-            found = self._nearest_in_batch(queries[batch], batch.start, top, shortlist)
-            hits.distances[batch] = found.distances
-            hits.rows[batch] = found.rows
-        return hits
+            return self._nearest_in_batch(queries, 0, params)
+        found = TopK.allocate(len(queries), top, np.float64)
+        for batch in batches(len(queries), self.values_per_query(params.depth)):
+            found.put(batch, self._nearest_in_batch(queries[batch], batch.start, params))
+        return found
 
-    def shortlist(self, targets: Targets, length: int, sure_of: int, probes: int) -> Ranking:
+    def shortlist(self, targets: Targets, radii: np.ndarray, length: int) -> TopK:
         """`length` rows in the order of their codes, with true scores or estimates of them.
 
-        Refining looks as deep as the first `sure_of` rows need.
+        The cells are those in which rows with scores up to the (count,) radii may be expected.
         """
-        codec = self.snapshot.codec
-        queries = codec.to_queries(targets, probes)
-        if self.by_hamming:
-            queries = Queries(codes=np.packbits(queries.rows >= 0, axis=1))
-        if codec.refines:
-            passes = self._effort(sure_of, length).passes
-            found = self._scan_and_refine(queries, length, sure_of, passes)
-        else:
-            found = self.scan(queries, length)
-        rows = self.snapshot.rows_in(found.labels)
-        if self.rescores:
-            return Ranking(self.snapshot.true_scores(targets, rows), rows)
-        norms = targets.squared_norms[:, None]
-        if self.by_hamming:  # As if a neighbour were as far from the centre as its query.
-            return Ranking(2 * norms * (1 - np.cos(self.angles(found.scores))), rows)
-        return Ranking(norms + found.scores, rows)
+        with np.errstate(over="ignore"):
+            batch = self.snapshot.codec.project(targets)._replace(radii=radii.astype(np.float32))
+        return self._run(batch, self._params(length // 8 + 1, length, lists=True))
 
-    def scan(self, queries: Queries, length: int) -> Ranking:
-        """The best slots by the leading bits."""
-        return scan(self.row_set, queries, length, self.snapshot.mesh)
+    def nearest_codes(self, codes: np.ndarray, length: int) -> TopK:
+        """The Hamming distances and rows of the `length` nearest of (count, bytes) sign codes."""
+        return self._run(QueryBatch(codes=codes), self._params(length, length, lists=True))
 
-    def angles(self, hamming_distances: np.ndarray) -> np.ndarray:
-        """In radians, as float64."""
-        return np.pi / self.snapshot.codec.coding.bits * hamming_distances.astype(np.float64)
-
-    def values_per_query(self, length: int) -> int:
+    def values_per_query(self, depth: int) -> int:
         """About how many numbers one query takes while it is in work."""
         codec = self.snapshot.codec
-        depth = first_depth(length, codec.coding.code_format.scanned_share)
         return max(depth, codec.dim, codec.coding.bits, codec.cell_count)
 
-    def _effort(self, top: int, length: int) -> Effort:
-        scanned_share = self.snapshot.codec.coding.code_format.scanned_share
-        return plan_effort(self.probes, top, length, self.rescores, scanned_share, self.candidates)
+    def _nearest_in_batch(self, queries: np.ndarray, first: int, params: SearchParams) -> TopK:
+        codec = self.snapshot.codec
+        if params.top and self.snapshot.view.takes_vectors and native.is_readable(queries.dtype):
+            try:
+                scores, rows = self._run(queries, params)
+            except InputError:
+                codec.preprocessor.to_targets(queries, first)  # It names a bad query.
+                raise
+            return TopK(codec.preprocessor.distances(scores), rows)
+        targets = codec.preprocessor.to_targets(queries, first)
+        if not params.top:
+            return TopK.allocate(len(queries), 0, np.float64)
+        scores, rows = self._run(codec.project(targets), params)
+        return TopK(codec.preprocessor.distances(scores, targets), rows)
 
-    def _nearest_alone(self, query: np.ndarray, top: int, shortlist: int) -> Hits | None:
-        """`_nearest_in_batch` of a (1, dim) query in one native call, or None if it takes more."""
+    def _run(self, queries: QueryBatch | np.ndarray, params: SearchParams) -> TopK:
+        scan = None
+        if self.snapshot.mesh is not None:
+            from sh_jax.kernels.xla import device_scan
+
+            scan = functools.partial(device_scan.scan, self.row_set, mesh=self.snapshot.mesh)
+        try:
+            return self.snapshot.view.search(queries, self.row_set, params, scan)
+        except SearchError as error:
+            raise InputError(_FAULTS[error.args[0]]) from None
+
+    def _params(self, top: int, length: int, lists: bool) -> SearchParams:
+        codec = self.snapshot.codec
+        loss = 1 - (self._recall or DEFAULT_RECALL)
+        shortlist_loss = 0.0
+        if self.rescores and not self._shortlist and not lists:
+            shortlist_loss = loss if codec.cells is None else _SHORTLIST_SHARE * loss
+            length = length if loss else self.candidates
+        probes, rule = 1, None
+        if codec.cells is not None:
+            finds_true = self.rescores and (lists or not self._shortlist or length >= 2 * top)
+            probes, rule = self._probing(top, 1 - loss + shortlist_loss, finds_true)
+        request = effort.Request(
+            top,
+            min(length, self.candidates),
+            min(probes, codec.cell_count),
+            rule,
+            shortlist_loss,
+            self.by_hamming,
+            self.rescores,
+            lists,
+        )
+        share = codec.coding.code_format.scanned_share
+        return effort.plan(request, codec.refines, share, self.candidates)
+
+    def _probing(self, top: int, recall: float, finds_true: bool) -> tuple[int, ProbeRule | None]:
+        """The cells of the first round, and the rule for those after it."""
         snapshot = self.snapshot
-        preprocessor = snapshot.codec.preprocessor
-        is_ordinary = (
-            top and preprocessor.unit == 1 and snapshot.mesh is None and not self.by_hamming
-        )
-        if not is_ordinary or not loader.native_available():
-            return None
-        index = snapshot.lone_index
-        if self.rescores and not index.can_rescore:
-            return None
-        effort = self._effort(top, shortlist if self.rescores else top)
-        if index.takes(query):
-            targets = None
-            best = index.search_vector(query, self.row_set, effort)
-        else:
-            targets = preprocessor.to_targets(query)
-            projected = snapshot.codec.project(targets)
-            norm = targets.squared_norms[0]
-            best = index.search_point(targets.points, norm, projected, self.row_set, effort)
-        return (
-            None
-            if best is None
-            else Hits(preprocessor.distances(best.scores, targets), best.labels)
-        )
-
-    def _nearest_in_batch(self, queries: np.ndarray, first: int, top: int, shortlist: int) -> Hits:
-        preprocessor = self.snapshot.codec.preprocessor
-        targets = preprocessor.to_targets(queries, first)
-        if top:
-            best = self._top_rows(targets, top, shortlist, self.probes)
-        else:
-            best = Ranking.allocate(len(queries), 0)
-        return Hits(preprocessor.distances(best.scores, targets), best.labels)
-
-    def _top_rows(self, targets: Targets, top: int, shortlist: int, probes: int) -> Ranking:
-        """Always `top` rows: a query whose cells hold too few visits more of them."""
-        best = self.shortlist(targets, shortlist if self.rescores else top, top, probes)
-        if self.rescores:
-            best = lowest(best.scores, top, best.labels)
-        cells = self.snapshot.codec.cell_count
-        if probes < cells and best.labels[:, -1].min() < 0:
-            short = np.flatnonzero(best.labels[:, -1] < 0)
-            wider_probes = min(WIDENING * probes, cells)
-            best.put(short, self._top_rows(targets.take(short), top, shortlist, wider_probes))
-        return best
-
-    def _scan_and_refine(
-        self, queries: Queries, length: int, sure_of: int, passes: Sequence[Pass]
-    ) -> Ranking:
-        """The best slots by whole codes, among the first pass's best by the leading bits.
-
-        If rows like those at the end of that list could well be among a query's best, others lie
-        beyond it. That query is scanned again to a greater depth.
-        """
-        depth, reach = passes[0]
-        shortlists = self.scan(queries, depth).labels
-        best, tail_means, tail_deviations = refine(self.row_set, queries, shortlists, length)
-        if len(passes) == 1:
-            return best
-        hoped_for = tail_means + reach * tail_deviations.astype(np.float64)
-        doubtful = np.flatnonzero(hoped_for < best.scores[:, sure_of - 1])
-        for batch in batches(len(doubtful), WIDENING * depth):
-            pending = doubtful[batch]
-            again = self._scan_and_refine(queries.take(pending), length, sure_of, passes[1:])
-            best.put(pending, again)
-        return best
+        cells = snapshot.codec.cell_count
+        if self._probes is not None:
+            return self._probes, None
+        if recall > TARGETS[-1] or not self.candidates:
+            return cells, None
+        model = snapshot.recall_model
+        assert model is not None
+        # A scan of all the rows that may be found is then no longer than a usual one was.
+        thinness = max(model.size, snapshot.size) / self.candidates
+        if model.weights is None and self._recall is None:
+            usual = snapshot.codec.probes
+            widened = math.ceil(usual * math.sqrt(thinness * max(top / 10, 1)))
+            return (cells if usual * thinness >= cells else widened), None
+        if model.weights is None:
+            if not model.stand_in:
+                model.stand_in.append(calibration.fit(snapshot))
+            model = model.stand_in[0]
+        rule, usual_probes = model.rule(recall, finds_true)
+        if usual_probes * thinness >= cells:
+            return cells, None
+        return math.ceil(usual_probes / 3), rule
 
 
-def _default_probes(snapshot: Snapshot, candidates: int) -> int:
-    """The measured number. The fewer rows are allowed, the farther away the nearest of them lie."""
-    codec = snapshot.codec
-    if codec.cells is None or candidates == snapshot.size:
-        return codec.probes
-    usual_rows = snapshot.size * codec.probes / len(codec.cells)
-    if candidates <= usual_rows:
-        return len(codec.cells)
-    return math.ceil(codec.probes * math.sqrt(snapshot.size / candidates))
+def _as_recall(value: object) -> float:
+    recall = checks.as_real("recall", value, -math.inf, math.inf, closed=True)
+    if not 0 < recall <= 1:
+        raise InputError(f"recall must be above 0 and at most 1, such as 0.95; got {value!r}.")
+    return recall

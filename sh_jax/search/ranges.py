@@ -8,10 +8,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sh_jax import limits
-from sh_jax.kernels.index.queries import Queries
-from sh_jax.search.effort import WIDENING
-from sh_jax.search.preprocessor import Targets, squared_norms
-from sh_jax.search.query import Hits, Search, batches
+from sh_jax.kernels.index.queries import WIDENING, TopK
+from sh_jax.search.preprocessor import Preprocessor, Targets, squared_norms
+from sh_jax.search.query import Searcher, batches
 
 _FIRST_LENGTH = 32
 _ROUNDING = 1e-5  # Of an estimated score, as a share of the squared norms that went into it.
@@ -43,53 +42,53 @@ class _Lists(Protocol):
     def attempt(self, selection: np.ndarray, length: int) -> _Attempt: ...
 
 
-def hits_by_query(search: Search, vectors: np.ndarray, radius: float) -> list[Hits]:
-    """The hits of each of (count, dim) queries, nearest first."""
-    hits = [Hits(np.zeros(0), np.zeros(0, np.int32))] * len(vectors)
-    for matches in _around_vectors(search, vectors, radius):
+def within(searcher: Searcher, vectors: np.ndarray, radius: float) -> list[TopK]:
+    """The distances and rows of the hits of each of (count, dim) queries, nearest first."""
+    hits = [TopK(np.zeros(0), np.zeros(0, np.int32))] * len(vectors)
+    for matches in _around_vectors(searcher, vectors, radius):
         order = np.lexsort((matches.rows, matches.distances, matches.queries))
         queries, starts = np.unique(matches.queries[order], return_index=True)
         for query, pairs in zip(queries.tolist(), np.split(order, starts[1:]), strict=False):
-            hits[query] = Hits(matches.distances[pairs], matches.rows[pairs])
+            hits[query] = TopK(matches.distances[pairs], matches.rows[pairs])
     return hits
 
 
-def _around_vectors(search: Search, vectors: np.ndarray, radius: float) -> Iterator[Matches]:
-    codec = search.snapshot.codec
-    for batch in batches(len(vectors), search.values_per_query(_FIRST_LENGTH)):
+def _around_vectors(searcher: Searcher, vectors: np.ndarray, radius: float) -> Iterator[Matches]:
+    codec = searcher.snapshot.codec
+    for batch in batches(len(vectors), searcher.values_per_query(16 * _FIRST_LENGTH)):
         targets = codec.preprocessor.to_targets(vectors[batch], batch.start)
-        lists: _Lists = _ByScores(search, radius, targets)
-        if search.by_hamming and not search.rescores:
+        lists: _Lists = _ByScores(searcher, radius, targets)
+        if searcher.by_hamming and not searcher.rescores:
             codes = np.packbits(codec.coding.project(targets.points) >= 0, axis=1)
-            lists = _ByHamming(search, radius, codes, targets.squared_norms)
-        yield from _lengthen(search, lists, radius, batch.start, None)
+            lists = _ByHamming(searcher, radius, codes, targets.squared_norms)
+        yield from _lengthen(searcher, lists, radius, batch.start, None)
 
 
 def around_rows(
-    search: Search, rows: np.ndarray, radius: float, most: int | None = None
+    searcher: Searcher, rows: np.ndarray, radius: float, most: int | None = None
 ) -> Iterator[Matches]:
     """The matches of rows of the index: by their kept vectors if it rescores, else by their codes.
 
     A query's number is its place in `rows`. No list grows longer than `most`.
     """
-    snapshot = search.snapshot
+    snapshot = searcher.snapshot
     lists: _Lists
-    for batch in batches(len(rows), search.values_per_query(_FIRST_LENGTH)):
-        if search.rescores:
+    for batch in batches(len(rows), searcher.values_per_query(16 * _FIRST_LENGTH)):
+        if searcher.rescores:
             targets = snapshot.codec.preprocessor.to_targets(snapshot.vectors_of(rows[batch]))
-            lists = _ByScores(search, radius, targets)
-        elif search.by_hamming:
+            lists = _ByScores(searcher, radius, targets)
+        elif searcher.by_hamming:
             coded = snapshot.row_set.take(snapshot.slots_of(rows[batch]))
-            lists = _ByHamming(search, radius, coded.codes, coded.offsets)
+            lists = _ByHamming(searcher, radius, coded.codes, coded.offsets)
         else:
-            lists = _ByDecoding.of(search, radius, rows[batch])
-        yield from _lengthen(search, lists, radius, batch.start, most)
+            lists = _ByDecoding.of(searcher, radius, rows[batch])
+        yield from _lengthen(searcher, lists, radius, batch.start, most)
 
 
 def _lengthen(
-    search: Search, lists: _Lists, radius: float, first: int, most: int | None
+    searcher: Searcher, lists: _Lists, radius: float, first: int, most: int | None
 ) -> Iterator[Matches]:
-    longest = search.candidates if most is None else min(most, search.candidates)
+    longest = searcher.candidates if most is None else min(most, searcher.candidates)
     length = min(_FIRST_LENGTH, longest)
     pending = np.arange(len(lists))
     while length and len(pending):
@@ -98,13 +97,13 @@ def _lengthen(
         for start in range(0, len(pending), step):
             selection = pending[start : start + step]
             attempt = lists.attempt(selection, length)
-            has_more = attempt.may_have_more & (length < search.candidates)
+            has_more = attempt.may_have_more & (length < searcher.candidates)
             goes_on = has_more & (length < longest)
-            within = (attempt.distances <= radius) & (attempt.rows >= 0) & ~goes_on[:, None]
+            is_hit = (attempt.distances <= radius) & (attempt.rows >= 0) & ~goes_on[:, None]
             yield Matches(
-                queries=np.repeat(first + selection, within.sum(axis=1)).astype(np.int32),
-                rows=attempt.rows[within],
-                distances=attempt.distances[within],
+                queries=np.repeat(first + selection, is_hit.sum(axis=1)).astype(np.int32),
+                rows=attempt.rows[is_hit],
+                distances=attempt.distances[is_hit],
                 crowded=first + selection[has_more & ~goes_on],
             )
             unfinished.append(selection[goes_on])
@@ -116,7 +115,7 @@ def _lengthen(
 class _ByScores:
     """By the scores of an ordinary search, rescored or not."""
 
-    search: Search
+    searcher: Searcher
     radius: float
     targets: Targets
 
@@ -124,15 +123,16 @@ class _ByScores:
         return len(self.targets.points)
 
     def attempt(self, selection: np.ndarray, length: int) -> _Attempt:
-        search = self.search
-        codec = search.snapshot.codec
+        searcher = self.searcher
+        codec = searcher.snapshot.codec
         targets = self.targets.take(selection)
-        scores, rows = search.shortlist(targets, length, length // 8 + 1, search.probes)
-        if codec.refines and not search.rescores and codec.preprocessor.metric != "ip":
+        radii = _scores_at(codec.preprocessor, self.radius, targets)
+        scores, rows = searcher.shortlist(targets, radii, length)
+        if codec.refines and not searcher.rescores and codec.preprocessor.metric != "ip":
             scores = np.where(scores < _ROUNDING * targets.squared_norms[:, None], 0, scores)
         distances = codec.preprocessor.distances(scores, targets)
         # Rescored distances are only roughly in order, so half a list must come up empty.
-        tail = distances[:, length // 2 :] if search.rescores else distances[:, -1:]
+        tail = distances[:, length // 2 :] if searcher.rescores else distances[:, -1:]
         return _Attempt(distances, rows, (tail <= self.radius).any(axis=1) & (rows[:, -1] >= 0))
 
 
@@ -140,7 +140,7 @@ class _ByScores:
 class _ByHamming:
     """By the Hamming angle and both true lengths, which puts a copy at exactly 0."""
 
-    search: Search
+    searcher: Searcher
     radius: float
     codes: np.ndarray
     squared_norms: np.ndarray
@@ -149,11 +149,11 @@ class _ByHamming:
         return len(self.codes)
 
     def attempt(self, selection: np.ndarray, length: int) -> _Attempt:
-        preprocessor = self.search.snapshot.codec.preprocessor
-        differing_bits, rows = self.search.scan(Queries(codes=self.codes[selection]), length)
-        angles = self.search.angles(differing_bits)
+        preprocessor = self.searcher.snapshot.codec.preprocessor
+        differing_bits, rows = self.searcher.nearest_codes(self.codes[selection], length)
+        angles = np.pi / self.searcher.snapshot.codec.coding.bits * differing_bits
         query_norms = np.sqrt(self.squared_norms[selection, None])
-        row_norms = np.sqrt(self.search.row_set.offsets_of(rows))
+        row_norms = np.sqrt(self.searcher.row_set.offsets_of(rows))
         across = 2 * (query_norms * row_norms) * (1 - np.cos(angles))
         scores = (query_norms - row_norms) ** 2 + across
         # No vector at a wider angle, whatever its length, is nearer than this.
@@ -167,45 +167,53 @@ class _ByHamming:
 class _ByDecoding:
     """By the distance between two decoded points, less what their coding errors add to it."""
 
-    search: Search
+    searcher: Searcher
     radius: float
     targets: Targets
     squared_errors: np.ndarray
     cells: np.ndarray
 
     @classmethod
-    def of(cls, search: Search, radius: float, rows: np.ndarray) -> "_ByDecoding":
-        snapshot = search.snapshot
+    def of(cls, searcher: Searcher, radius: float, rows: np.ndarray) -> "_ByDecoding":
+        snapshot = searcher.snapshot
         decoded = snapshot.decode(rows)
         points = decoded.centres + decoded.residuals
         # <r', r> = |r|², so the error r' - r is at right angles to r.
         errors = np.maximum(squared_norms(decoded.residuals) - decoded.squared_norms, 0)
         cells = snapshot.row_set.cells_of(snapshot.slots_of(rows))
-        return cls(search, radius, Targets(points, squared_norms(points)), errors, cells)
+        return cls(searcher, radius, Targets(points, squared_norms(points)), errors, cells)
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def attempt(self, selection: np.ndarray, length: int) -> _Attempt:
-        search = self.search
-        snapshot = search.snapshot
+        searcher = self.searcher
+        snapshot = searcher.snapshot
         targets = self.targets.take(selection)
         errors = self.squared_errors[selection, None].astype(np.float64)
-        scores, rows = search.shortlist(targets, length, length // 8 + 1, search.probes)
+        limit = snapshot.codec.preprocessor.score_at(self.radius)
+        scores, rows = searcher.shortlist(targets, limit + errors[:, 0], length)
         # A score lacks the other point's squared error, which for a near one is much the same.
         apart = scores + errors
         apart[apart < _ROUNDING * (targets.squared_norms[:, None] + errors)] = 0
         # Points in different cells are coded independently, however near they are.
         true = np.maximum(apart - 2 * errors, 0)
-        limit = snapshot.codec.preprocessor.score_at(self.radius)
         may_match = (true <= limit) & (rows >= 0)
-        same_cell = (
-            snapshot.row_set.cells_of(snapshot.slots_of(rows)) == self.cells[selection, None]
-        )
-        related = may_match & same_cell
+        cells = snapshot.row_set.cells_of(snapshot.slots_of(rows))
+        related = may_match & (cells == self.cells[selection, None])
         rate = _DECORRELATION[snapshot.codec.coding.name]
         true[related] = _undo_errors(apart[related], (errors * related)[related], rate)
         return _Attempt(snapshot.codec.preprocessor.distances(true), rows, may_match[:, -1])
+
+
+def _scores_at(preprocessor: Preprocessor, radius: float, targets: Targets) -> np.ndarray:
+    """(count,): the true score of a row at this distance from each target."""
+    if targets.lengths is None:
+        return np.full(len(targets.points), preprocessor.score_at(radius))
+    along_centre = np.einsum("ij,j->i", targets.points, preprocessor.centre)
+    with np.errstate(all="ignore"):
+        scores = (radius / targets.lengths + along_centre) / preprocessor.unit
+    return np.where(targets.lengths > 0, scores, np.inf)
 
 
 def _undo_errors(apart: np.ndarray, errors: np.ndarray, rate: float) -> np.ndarray:

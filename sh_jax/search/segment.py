@@ -14,8 +14,8 @@ import numpy as np
 from sh_jax import limits
 from sh_jax.errors import InputError
 from sh_jax.kernels.index.lazy import Immutable, lazy
-from sh_jax.kernels.index.lone import Originals
 from sh_jax.kernels.index.rows import TiledRows
+from sh_jax.kernels.index.view import SegmentView
 from sh_jax.search.codec import Codec
 from sh_jax.search.drift import Moments
 from sh_jax.search.filtering import SegmentFields, join_fields, or_missing
@@ -102,11 +102,11 @@ class Segment:
         passes = or_missing(self.fields, len(self.ids)).matches(filter_, self.order)
         return passes if self.alive is None else passes & self.alive
 
-    def originals(self) -> Originals:
-        """The way from slots to rows and kept vectors, for the native kernels."""
+    def view(self) -> SegmentView:
+        """The segment as a search reads it."""
         if self.kept is None:
-            return Originals(self.order.rows)
-        return Originals(self.order.rows, self.kept.source, self.kept.source_rows)
+            return SegmentView(self.coded, self.order.rows)
+        return SegmentView(self.coded, self.order.rows, self.kept.source, self.kept.source_rows)
 
     def without_rows(self, rows: np.ndarray) -> "Segment":
         """With these live rows removed. Only the mask is copied."""

@@ -14,13 +14,13 @@ import numpy as np
 from sh_jax import checks, limits
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.index.lazy import Immutable, lazy
-from sh_jax.kernels.index.lone import LoneIndex
 from sh_jax.kernels.index.rows import RowSet
+from sh_jax.kernels.index.view import IndexView
 from sh_jax.search.codec import Codec, Decoded
 from sh_jax.search.drift import Watch
 from sh_jax.search.filtering import cached_by_filter, or_missing
 from sh_jax.search.ids import INTEGER_IDS
-from sh_jax.search.preprocessor import Targets
+from sh_jax.search.recall_model import RecallModel
 from sh_jax.search.segment import Segment, join_segments
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ class Snapshot(Immutable):
         next_id: the next id that the index gives out itself.
         field_types: every field that any row has had.
         watch: what tells whether added rows still suit the codec.
+        recall_model: how many cells a query needs, or None without cells.
         mesh: the devices that scans are spread over.
     """
 
@@ -54,6 +55,7 @@ class Snapshot(Immutable):
     next_id: int = 0
     field_types: Mapping[str, str] = dataclasses.field(default_factory=dict)
     watch: Watch = dataclasses.field(default_factory=Watch)
+    recall_model: RecallModel | None = None
     mesh: "Mesh | None" = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -70,20 +72,20 @@ class Snapshot(Immutable):
         return _row_set(self.codec, self.segments, [segment.alive for segment in self.segments])
 
     @lazy
-    def lone_index(self) -> LoneIndex:
-        """The index as the native kernel for lone queries takes it."""
+    def view(self) -> IndexView:
+        """The index as a search reads it."""
         codec = self.codec
         cells = codec.cells
-        return LoneIndex(
+        return IndexView(
             centring=codec.preprocessor.centring,
             inner_product=codec.preprocessor.metric == "ip",
             basis=codec.coding.basis.native_map(),
             coordinates=codec.coding.basis.shape[0],
-            centres=None if cells is None else cells.comparison(codec.preprocessor.metric),
-            handicaps=None if cells is None else cells.biases,
+            centroids=None if cells is None else cells.comparison(codec.preprocessor.metric),
+            cell_biases=None if cells is None else cells.biases,
             code_format=codec.coding.code_format,
-            refines=codec.refines,
-            originals=[segment.originals() for segment in self.segments],
+            segments=[segment.view() for segment in self.segments],
+            copies=codec.copies,
         )
 
     def row_set_of(self, rows: np.ndarray) -> RowSet:
@@ -160,20 +162,8 @@ class Snapshot(Immutable):
             ids[where] = self.segments[number].ids.values[local]
         return ids
 
-    def rows_in(self, slots: np.ndarray) -> np.ndarray:
-        """The int32 rows in slots of any shape. A slot of -1 gives -1."""
-        if self.codec.cells is None:
-            return slots
-        if len(self.segments) == 1:
-            return np.where(slots < 0, slots, self.segments[0].order.rows_of(slots))
-        rows = slots.copy()
-        for number, where, local in self.row_set.shares(slots):
-            first = self.row_set.row_starts[number]
-            rows[where] = first + self.segments[number].order.rows_of(local)
-        return rows
-
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
-        """Undoes `rows_in`. A spilled row gives the slot in its nearest cell."""
+        """The slot of each row. A spilled row gives the slot in its nearest cell."""
         if self.codec.cells is None:
             return rows
         slots = rows.copy()
@@ -201,26 +191,6 @@ class Snapshot(Immutable):
         for segment in self.segments:
             assert segment.kept is not None
             yield from segment.kept.chunks(segment.live_rows())
-
-    def true_scores(self, targets: Targets, rows: np.ndarray) -> np.ndarray:
-        """The scores of (count, shortlist) rows by their kept vectors; infinite for a row of -1."""
-        preprocessor = self.codec.preprocessor
-        if len(self.segments) == 1:
-            kept = self.segments[0].kept
-            assert kept is not None
-            return preprocessor.true_scores(
-                targets, kept.source, kept.locate(rows.astype(np.int64))
-            )
-        scores = np.full(rows.shape, np.inf, np.float32)
-        for number, where, local in self.row_set.row_shares(rows):
-            kept = self.segments[number].kept
-            assert kept is not None
-            source_rows = np.full(rows.shape, -1)
-            source_rows[where] = kept.locate(local)
-            np.minimum(
-                scores, preprocessor.true_scores(targets, kept.source, source_rows), out=scores
-            )
-        return scores
 
     def with_segment(self, segment: Segment) -> "Snapshot":
         """With a segment at the end, whose ids are all new."""

@@ -21,6 +21,7 @@ from sh_jax.search.filtering import SegmentFields, or_missing
 from sh_jax.search.ids import Ids
 from sh_jax.search.index import Index, snapshot_of
 from sh_jax.search.kept import KeptVectors
+from sh_jax.search.recall_model import RecallModel
 from sh_jax.search.segment import Order, Segment, code_vectors, join_segments
 from sh_jax.search.snapshot import Snapshot
 from sh_jax.storage.codecs import Arrays, checked_array, describe_codec, restore_codec
@@ -52,6 +53,8 @@ def describe_index(index: Index) -> tuple[Fields, Fields]:
     if watch.centre is not None:
         header["seen"] = {"rows": watch.centre.rows, "squared_norms": watch.centre.squared_norms}
         arrays["seen_total"] = watch.centre.total
+    if snapshot.recall_model is not None:
+        arrays |= snapshot.recall_model.arrays()
     if snapshot.field_types:
         from sh_jax import fields
 
@@ -91,6 +94,7 @@ def restore_index(header: Fields, arrays: Arrays, verify: bool) -> Index:
         next_id=checks.as_int("next_id", header["next_id"], 0, 2**63),
         field_types=segment.fields.types if segment.fields else {},
         watch=_restore_watch(codec, header, arrays, coded),
+        recall_model=None if codec.cells is None else RecallModel.from_arrays(arrays, count),
     )
     if verify:
         _verify(segment)

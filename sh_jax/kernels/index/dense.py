@@ -9,7 +9,7 @@ from sh_jax.kernels import loader
 from sh_jax.kernels.flat import aligned_zeros
 from sh_jax.kernels.index import native
 from sh_jax.kernels.index.lazy import Immutable, lazy
-from sh_jax.kernels.index.queries import Ranking
+from sh_jax.kernels.index.queries import TopK
 
 _PANEL_COLUMNS = 64
 
@@ -26,11 +26,8 @@ class DenseMap(Immutable):
         if not loader.native_available():
             return self.apply_numpy(x)
         result = np.empty((len(x), len(self.rows)), np.float32)
-        problem = self.struct()
-        problem.x = native.address(x, np.float32)
-        problem.count = len(x)
-        problem.result = native.address(result, np.float32)
-        native.run("multiply", problem)
+        operand, output = native.address(x, np.float32), native.address(result, np.float32)
+        native.run("multiply", ctypes.byref(self.struct), operand, len(x), output)
         return result
 
     def apply_numpy(self, x: np.ndarray) -> np.ndarray:
@@ -38,10 +35,11 @@ class DenseMap(Immutable):
         product = x.astype(np.float64) @ self.rows.T
         return (product if self.biases is None else product + self.biases).astype(np.float32)
 
+    @lazy
     def struct(self) -> ctypes.Structure:
-        """A new product for the native kernels, which still lacks its operands."""
+        """For the native kernels."""
         outputs, dim = self.rows.shape
-        return native.Product(
+        return native.DenseMap(
             panels=native.address(self._panels, np.float32),
             biases=native.address(self._padded_biases, np.float32),
             dim=dim,
@@ -52,7 +50,7 @@ class DenseMap(Immutable):
     def prepare(self) -> None:
         """Lays the matrix out now, so that forked workers share one copy."""
         if loader.native_available():
-            self.struct()
+            _ = self.struct
 
     @lazy
     def _panels(self) -> np.ndarray:
@@ -79,15 +77,7 @@ class DenseMap(Immutable):
         return np.pad(biases, (0, -len(biases) % _PANEL_COLUMNS))
 
 
-def __getattr__(name: str) -> object:
-    if name != "multiply":
-        raise AttributeError(name)
-    from sh_jax.kernels.xla.encoding import multiply
-
-    return multiply
-
-
-def lowest(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> Ranking:
+def lowest(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> TopK:
     """The `top` lowest finite values in each row of float32 scores, with their int32 labels.
 
     A label is the column unless others are given, and ties go to the lowest label.
@@ -95,30 +85,35 @@ def lowest(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> Ra
     count, columns = scores.shape
     if not loader.native_available():
         return lowest_numpy(scores, top, labels)
-    best = Ranking.allocate(count, top)
-    problem = native.Selection(
-        scores=native.address(scores, np.float32),
-        labels=native.address(labels, np.int32),
-        count=count,
-        columns=columns,
-        top=top,
-        best_scores=native.address(best.scores, np.float32),
-        best_labels=native.address(best.labels, np.int32),
+    best = TopK.allocate(count, top)
+    native.run(
+        "select",
+        native.address(scores, np.float32),
+        native.address(labels, np.int32),
+        count,
+        columns,
+        top,
+        native.address(best.scores, np.float32),
+        native.address(best.labels, np.int32),
     )
-    native.run("select", problem)
     return best
 
 
-def lowest_numpy(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> Ranking:
-    """`lowest` without the C++."""
-    if labels is not None:
-        columns = np.lexsort((labels, scores))[:, :top]
-    elif top == 1:
-        columns = scores.argmin(axis=1, keepdims=True)
-    else:
-        columns = np.argsort(scores, axis=1, kind="stable")[:, :top]
-    spare = ((0, 0), (0, top - columns.shape[1]))
-    best_scores = np.pad(np.take_along_axis(scores, columns, 1), spare, constant_values=np.inf)
-    best_labels = columns if labels is None else np.take_along_axis(labels, columns, 1)
-    best_labels = np.where(best_scores < np.inf, np.pad(best_labels, spare), -1)
-    return Ranking(best_scores, best_labels.astype(np.int32))
+def lowest_numpy(scores: np.ndarray, top: int, labels: np.ndarray | None = None) -> TopK:
+    """`lowest` without the C++. A score and its label sort as one integer, as in base/top_k.h."""
+    if labels is None:
+        labels = np.arange(scores.shape[1])
+    spare = np.full((len(scores), top), _keys(np.float32([np.inf]), np.zeros(1, np.int32)))
+    keys = np.hstack([_keys(np.where(scores < np.inf, scores, np.inf), labels), spare])
+    keys = np.sort(np.partition(keys, top, axis=1)[:, :top] if scores.shape[1] else keys)
+    best_scores = _flip_negative((keys >> 32).astype(np.int32)).view(np.float32)
+    return TopK(best_scores, np.where(best_scores < np.inf, keys.astype(np.int32), np.int32(-1)))
+
+
+def _keys(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    ranks = _flip_negative((scores + np.float32(0)).view(np.int32))
+    return ranks.astype(np.int64) << 32 | labels.astype(np.uint32)
+
+
+def _flip_negative(bits: np.ndarray) -> np.ndarray:
+    return bits ^ (bits >> 31 & 0x7FFFFFFF)

@@ -1,10 +1,12 @@
-"""The structs of native/index.h, field for field, and the call of a kernel that takes one.
+"""The structs and functions of native/index.h.
 
 A struct holds bare addresses: whoever fills one keeps the arrays alive while it is in use.
 """
 
 import ctypes
 import functools
+import itertools
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -13,181 +15,92 @@ from sh_jax.kernels import flat, loader, threads
 
 _ADDRESS = ctypes.c_void_p
 _INTEGER = ctypes.c_int64
+_REAL = ctypes.c_double
+
+_STRUCTS: list[type[ctypes.Structure]] = []
 
 
 def _struct(name: str, /, **fields: type) -> type[ctypes.Structure]:
-    return type(name, (ctypes.Structure,), {"_fields_": list(fields.items())})
+    _STRUCTS.append(type(name, (ctypes.Structure,), {"_fields_": list(fields.items())}))
+    return _STRUCTS[-1]
 
 
-Segment = _struct(
-    "Segment",
-    tiles=_ADDRESS,
-    trailing=_ADDRESS,
-    offsets=_ADDRESS,
-    scales=_ADDRESS,
-    corrections=_ADDRESS,
-    allowed=_ADDRESS,
-    cell_starts=_ADDRESS,
-    count=_INTEGER,
+def _all(kind: type, names: str) -> dict[str, type]:
+    return dict.fromkeys(names.split(), kind)
+
+
+Vectors = _struct(
+    "Vectors",
+    data=_ADDRESS,
+    **_all(_INTEGER, "row_stride value_stride value_bytes kind is_big_endian"),
 )
-Segments = _struct(
-    "Segments",
-    items=ctypes.POINTER(Segment),
-    count=_INTEGER,
-    cells=_INTEGER,
-    leading_bytes=_INTEGER,
-    trailing_bytes=_INTEGER,
+Centring = _struct(
+    "Centring",
+    **_all(_ADDRESS, "centre centre_parts"),
+    unit=_REAL,
+    **_all(_INTEGER, "dim normalises"),
+)
+DenseMap = _struct(
+    "DenseMap", **_all(_ADDRESS, "panels narrow_panels biases"), **_all(_INTEGER, "dim columns")
 )
 Planes = _struct("Planes", coordinates=_ADDRESS, weights=_ADDRESS, count=_INTEGER)
-Queries = _struct(
-    "Queries",
-    coordinates=_ADDRESS,
-    codes=_ADDRESS,
-    offset_weights=_ADDRESS,
-    cells=_ADDRESS,
-    biases=_ADDRESS,
-    count=_INTEGER,
-    dim=_INTEGER,
-    probes=_INTEGER,
-)
-IndexScan = _struct(
-    "IndexScan",
-    segments=Segments,
-    planes=Planes,
-    queries=Queries,
-    top=_INTEGER,
-    scores=_ADDRESS,
-    slots=_ADDRESS,
-)
-Refinement = _struct(
-    "Refinement",
-    segments=Segments,
-    planes=Planes,
-    first_low_bit=_INTEGER,
-    free_bits=_INTEGER,
-    queries=Queries,
-    shortlists=_ADDRESS,
-    shortlist=_INTEGER,
-    top=_INTEGER,
-    scores=_ADDRESS,
-    slots=_ADDRESS,
-    tail_means=_ADDRESS,
-    tail_deviations=_ADDRESS,
-)
-Vectors = _struct("Vectors", data=_ADDRESS, row_bytes=_INTEGER, number=_INTEGER)
-Space = _struct(
-    "Space", centre=_ADDRESS, centre_remainder=_ADDRESS, dim=_INTEGER, normalises=_INTEGER
-)
-Entry = _struct(
-    "Entry", space=Space, vectors=Vectors, count=_INTEGER, points=_ADDRESS, squared_norms=_ADDRESS
-)
-Rescoring = _struct(
-    "Rescoring",
-    space=Space,
-    vectors=Vectors,
-    queries=_ADDRESS,
+Segment = _struct(
+    "Segment",
+    **_all(_ADDRESS, "tiles trailing offsets scales corrections cell_starts"),
+    slots=_INTEGER,
     rows=_ADDRESS,
-    count=_INTEGER,
-    shortlist=_INTEGER,
+    kept=Vectors,
+    source_rows=_ADDRESS,
+)
+IndexView = _struct(
+    "IndexView",
+    centring=Centring,
     inner_product=_INTEGER,
-    scores=_ADDRESS,
+    rotation=_ADDRESS,
+    basis=DenseMap,
+    coordinates=_INTEGER,
+    centroids=DenseMap,
+    cell_biases=_ADDRESS,
+    **_all(Planes, "leading whole"),
+    **_all(_INTEGER, "first_low_bit free_bits leading_bytes trailing_bytes"),
+    segments=ctypes.POINTER(Segment),
+    **_all(_INTEGER, "segment_count copies"),
 )
-Product = _struct(
-    "Product",
-    x=_ADDRESS,
-    panels=_ADDRESS,
-    biases=_ADDRESS,
-    count=_INTEGER,
-    dim=_INTEGER,
-    columns=_INTEGER,
-    result=_ADDRESS,
-    narrow_panels=_ADDRESS,
+ProbeRule = _struct(
+    "ProbeRule",
+    **_all(_REAL, "intercept by_distance by_flatness distance_shift least_distance loss"),
 )
-Selection = _struct(
-    "Selection",
-    scores=_ADDRESS,
-    labels=_ADDRESS,
+SearchParams = _struct(
+    "SearchParams",
+    **_all(_INTEGER, "top length probes depth most_depth"),
+    **_all(_REAL, "tail_hits shortlist_loss"),
+    **_all(_INTEGER, "by_hamming refines rescores lists"),
+    rule=ProbeRule,
+)
+QueryBatch = _struct(
+    "QueryBatch",
+    vectors=Vectors,
+    **_all(_ADDRESS, "points squared_norms coordinates offset_weights codes radii"),
     count=_INTEGER,
-    columns=_INTEGER,
-    top=_INTEGER,
-    best_scores=_ADDRESS,
-    best_labels=_ADDRESS,
 )
 Encoding = _struct(
     "Encoding",
-    x=_ADDRESS,
-    anchors=_ADDRESS,
-    depths=_ADDRESS,
-    steps=_ADDRESS,
-    path=_ADDRESS,
-    coordinates=_ADDRESS,
-    places=_ADDRESS,
+    **_all(_ADDRESS, "x anchors depths steps path coordinates places"),
     leading=Planes,
-    count=_INTEGER,
-    dim=_INTEGER,
-    bits=_INTEGER,
-    code_bytes=_INTEGER,
-    codes=_ADDRESS,
-    alignments=_ADDRESS,
-    anchor_dots=_ADDRESS,
-    leading_anchor_dots=_ADDRESS,
+    **_all(_INTEGER, "count dim bits code_bytes"),
+    **_all(_ADDRESS, "codes alignments anchor_dots leading_anchor_dots"),
 )
-Nearest = _struct(
-    "Nearest",
-    queries=_ADDRESS,
-    codes=_ADDRESS,
-    query_count=_INTEGER,
-    code_count=_INTEGER,
-    width=_INTEGER,
-    top=_INTEGER,
-    distances=_ADDRESS,
-    rows=_ADDRESS,
-)
-Originals = _struct("Originals", rows=_ADDRESS, kept=Vectors, source_rows=_ADDRESS)
-LoneIndex = _struct(
-    "LoneIndex",
-    space=Space,
-    inner_product=_INTEGER,
-    rotation=_ADDRESS,
-    basis=Product,
-    coordinates=_INTEGER,
-    centres=Product,
-    handicaps=_ADDRESS,
-    leading=Planes,
-    whole=Planes,
-    first_low_bit=_INTEGER,
-    free_bits=_INTEGER,
-    refines=_INTEGER,
-    originals=ctypes.POINTER(Originals),
-)
-Pass = _struct("Pass", depth=_INTEGER, reach=ctypes.c_float)
-Effort = _struct(
-    "Effort",
-    probes=_INTEGER,
-    passes=ctypes.POINTER(Pass),
-    pass_count=_INTEGER,
-    length=_INTEGER,
-    top=_INTEGER,
-    rescores=_INTEGER,
-)
-Target = _struct(
-    "Target",
-    point=_ADDRESS,
-    coordinates=_ADDRESS,
-    offset_weight=_ADDRESS,
-    squared_norm=ctypes.c_float,
-)
-LoneQuery = _struct(
-    "LoneQuery",
-    index=ctypes.POINTER(LoneIndex),
-    segments=Segments,
-    effort=ctypes.POINTER(Effort),
-    target=ctypes.POINTER(Target),
-    vector=Vectors,
-    scores=_ADDRESS,
-    rows=_ADDRESS,
-    answered=_INTEGER,
-)
+DeviceScan = ctypes.CFUNCTYPE(ctypes.c_bool, *[_ADDRESS] * 5, *[_INTEGER] * 3, *[_ADDRESS] * 2)
+
+# The arguments of each function, before its number of threads: p for a pointer, i for an integer.
+_SIGNATURES = {
+    "preprocess": "ppipp",
+    "multiply": "ppip",
+    "select": "ppiiipp",
+    "search": "ppppppp",
+    "encode_trellis": "p",
+    "nearest": "pipiiipp",
+}
 
 
 def address(array: np.ndarray | None, dtype: type) -> int | None:
@@ -201,15 +114,41 @@ def address(array: np.ndarray | None, dtype: type) -> int | None:
     return flat.address(array)
 
 
-def run(kernel: str, problem: ctypes.Structure) -> None:
-    """Runs a kernel, without the GIL."""
-    if not _function(kernel)(ctypes.byref(problem), threads.count()):
+def is_readable(dtype: np.dtype) -> bool:
+    """Whether the kernels can read vectors of this type."""
+    return dtype.char in "?bBhHiIlLqQefd"
+
+
+def vectors(array: np.ndarray) -> ctypes.Structure:
+    """(count, dim) vectors of a readable type, however they lie in memory."""
+    dtype = array.dtype
+    start = flat.address(array) if array.flags.c_contiguous else array.ctypes.data
+    is_big_endian = dtype.isnative == (sys.byteorder == "big")
+    return Vectors(start, *array.strides, dtype.itemsize, ord(dtype.kind), is_big_endian)
+
+
+def run(kernel: str, *arguments: object) -> None:
+    """Runs a kernel whose only way to fail is for want of memory."""
+    if not function(kernel)(*arguments, threads.count()):
         raise MemoryError("sh_jax: out of working memory.")
 
 
 @functools.cache
-def _function(kernel: str) -> Callable[[object, int], bool]:
-    function = loader.library()[f"sh_jax_{kernel}"]
-    function.argtypes = [_ADDRESS, _INTEGER]
-    function.restype = ctypes.c_bool
-    return function
+def function(kernel: str) -> Callable[..., int]:
+    """A kernel. It runs without the GIL."""
+    check_layouts()
+    found = loader.library()[f"sh_jax_{kernel}"]
+    found.argtypes = [_ADDRESS if kind == "p" else _INTEGER for kind in _SIGNATURES[kernel] + "i"]
+    found.restype = _INTEGER if kernel == "search" else ctypes.c_bool
+    return found
+
+
+def check_layouts() -> None:
+    """Refuses a library whose structs differ from these in a size or an offset."""
+    layouts = loader.library()["sh_jax_layouts"]
+    layouts.restype = ctypes.POINTER(_INTEGER)
+    theirs = itertools.takewhile(lambda number: number >= 0, layouts())
+    for struct in _STRUCTS:
+        offsets = [getattr(struct, field[0]).offset for field in struct._fields_]
+        if [ctypes.sizeof(struct), *offsets] != list(itertools.islice(theirs, 1 + len(offsets))):
+            raise RuntimeError(f"sh_jax: the C++ and the Python disagree about {struct.__name__}.")

@@ -104,9 +104,8 @@ class TiledRows(Immutable):
         """The cell of each slot."""
         return np.searchsorted(self.cell_starts, slots, side="right") - 1
 
-    @lazy
     def struct(self) -> ctypes.Structure:
-        """For the native kernels, with every row allowed."""
+        """For the native kernels. It still lacks the way to rows and kept vectors."""
         return native.Segment(
             tiles=native.address(self.tiles, np.uint8),
             trailing=native.address(self.trailing, np.uint8),
@@ -114,7 +113,7 @@ class TiledRows(Immutable):
             scales=self.scales.ctypes.data,
             corrections=None if self.corrections is None else self.corrections.ctypes.data,
             cell_starts=native.address(self.cell_starts, np.int64),
-            count=len(self),
+            slots=len(self),
         )
 
     @lazy
@@ -190,18 +189,10 @@ class RowSet(Immutable):
         return cells
 
     @lazy
-    def struct(self) -> ctypes.Structure:
-        """For the native kernels."""
-        items = (native.Segment * len(self.segments))(*(rows.struct for rows in self.segments))
-        for item, mask in zip(items, self.masks, strict=True):
-            item.allowed = native.address(mask, np.bool_)
-        return native.Segments(
-            items=items,
-            count=len(self.segments),
-            cells=self.cells,
-            leading_bytes=self.code_format.leading_bytes,
-            trailing_bytes=self.code_format.code_bytes - self.code_format.leading_bytes,
-        )
+    def mask_addresses(self) -> ctypes.Array:
+        """For the native searcher."""
+        addresses = [native.address(mask, np.bool_) for mask in self.masks]
+        return (ctypes.c_void_p * len(addresses))(*addresses)
 
     @lazy
     def _allowed_slots(self) -> int:

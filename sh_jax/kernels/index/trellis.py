@@ -1,5 +1,6 @@
 """Trellis-coded quantisation by Viterbi's algorithm. See native/quantize/trellis.cc."""
 
+import ctypes
 import dataclasses
 from typing import NamedTuple
 
@@ -90,7 +91,7 @@ class Trellis(Immutable):
             anchor_dots=native.address(encoded.anchor_dots, np.float32),
             leading_anchor_dots=native.address(encoded.leading_anchor_dots, np.float32),
         )
-        native.run("encode_trellis", problem)
+        native.run("encode_trellis", ctypes.byref(problem))
         return encoded
 
     def _encode_numpy(self, x: np.ndarray, anchors: np.ndarray | None) -> Encoded:
@@ -148,11 +149,3 @@ def _viterbi(x: np.ndarray, depths: np.ndarray, steps: np.ndarray) -> np.ndarray
         levels[step] = nearest_level(step, subsets[way, state])
         state = sources[way, state]
     return levels.T
-
-
-def __getattr__(name: str) -> object:
-    if name != "viterbi":
-        raise AttributeError(name)
-    from sh_jax.kernels.xla.encoding import viterbi
-
-    return viterbi

@@ -1,12 +1,12 @@
-// The kernels of an index, which the host calls directly: one for each step of a query, and the
-// trellis encoder. Each takes one plain struct, which sh_jax/kernels/index mirrors field by field,
-// and a number of threads. It returns false if it ran out of memory.
+// What the host calls directly to build and search an index. kernels/index/native.py mirrors the
+// structs, and checks them against sh_jax_layouts. A function that returns a bool returns false if
+// it ran out of memory.
 #pragma once
 
 #include <cstdint>
 
-#include "project/host_projection.h"
 #include "base/pool.h"
+#include "project/host_projection.h"
 
 namespace sh {
 
@@ -15,22 +15,30 @@ constexpr int kSpareTiles = 3;  // After the last row's tile, so that a scan can
 constexpr int kPanelColumns = 64;
 constexpr double kBytesPerCycle = 6;  // About what one core reads from beyond its own cache.
 
-// Rows that were added together, sorted by cell. A row's place in that order is its slot, and the
-// slots of a list of segments are numbered straight through.
-struct Segment {
-  const uint8_t* tiles;         // The codes' leading bytes, as (tiles, leading_bytes, kTileRows).
-  const uint8_t* trailing;      // (count, trailing_bytes): the rest of the codes.
-  const float* offsets;         // (count,)
-  const void* scales;           // (count,) float, or bfloat16 if there are corrections.
-  const uint16_t* corrections;  // (count,) bfloat16 that the scan adds to the offsets, or null.
-  const uint8_t* allowed;       // (count,) bool, or null to allow all.
-  const int64_t* cell_starts;   // (cells + 1,)
-  int64_t count;
+// Rows of numbers, as NumPy describes them.
+struct Vectors {
+  const char* data;
+  int64_t row_stride, value_stride, value_bytes;
+  int64_t kind;  // 'f', 'i', or anything else for unsigned.
+  int64_t is_big_endian;
 };
 
-struct Segments {
-  const Segment* items;
-  int64_t count, cells, leading_bytes, trailing_bytes;
+// A vector's point is the vector, scaled to length 1 if asked, less the centre, over the unit.
+struct Centring {
+  const double* centre;
+  const float* centre_parts;  // (2, dim): the centre rounded, and what that leaves.
+  double unit;
+  int64_t dim, normalises;
+};
+
+// x -> x . matrix + biases. A row's result is the same in any batch.
+struct DenseMap {
+  const float* panels;  // The matrix as (panels, dim, kPanelColumns), padded with zeros.
+  // The same as bfloat16 if that holds it exactly, or null. A single row reads these, since its
+  // time is that of reading.
+  const uint16_t* narrow_panels;
+  const float* biases;  // (panels, kPanelColumns)
+  int64_t dim, columns;
 };
 
 // What a code means: its bit i adds weights[i] to coordinate coordinates[i] if it is set, and
@@ -41,101 +49,74 @@ struct Planes {
   int64_t count;
 };
 
-// A row scores bias + offset_weight * offset - scale * <query, decoded code>, and lower is better.
-struct Queries {
-  const float* coordinates;     // (count, dim)
-  const uint8_t* codes;         // (count, leading_bytes) to score by Hamming distance, or null.
-  const float* offset_weights;  // (count,), or null for 1.
-  const int32_t* cells;         // (count, probes), nearest first; or null to visit cell 0.
-  const float* biases;          // (count, probes), or null for 0.
-  int64_t count, dim, probes;
+// Rows that were added together, sorted by cell. A place in that order is a slot. The slots of an
+// index are numbered straight through its segments, and so are the rows.
+//
+// A slot scores bias + offset_weight * offset - scale * <query, decoded code>, and lower is better.
+struct Segment {
+  const uint8_t* tiles;         // The codes' leading bytes, as (tiles, leading_bytes, kTileRows).
+  const uint8_t* trailing;      // (slots, trailing_bytes): the rest of the codes.
+  const float* offsets;         // (slots,)
+  const void* scales;           // (slots,) float, or bfloat16 if there are corrections.
+  const uint16_t* corrections;  // (slots,) bfloat16 that the scan adds to the offsets, or null.
+  const int64_t* cell_starts;   // (cells + 1,)
+  int64_t slots;
+  const int32_t* rows;  // The row in each slot, or null if they are the same. It is not trusted.
+  Vectors kept;
+  const int64_t* source_rows;  // Each row's place in `kept`, or null if they are the same.
 };
 
-// The `top` best slots for each query by the leading bytes and 8-bit weights, best first and ties
-// to the lowest slot. A place that stays empty gets an infinite score and slot -1.
-struct IndexScan {
-  Segments segments;
-  Planes planes;
-  Queries queries;
-  int64_t top;
-  float* scores;   // (queries, top)
-  int32_t* slots;  // (queries, top)
-};
-
-// The `top` best of each query's shortlist by the whole codes and float weights, in the same form,
-// but with ties to the earlier in the shortlist.
-struct Refinement {
-  Segments segments;
-  Planes planes;                     // Those of the stored bits, then those of the free bits.
+// An index at one moment.
+struct IndexView {
+  Centring centring;
+  int64_t inner_product;
+  const PreparedProjection* rotation;  // What projects a point, or else...
+  DenseMap basis;                      // ...this.
+  int64_t coordinates;
+  DenseMap centroids;        // Gives the cells' scores. It has no columns if there are no cells.
+  const float* cell_biases;  // (cells,): what those scores hold besides the centroid's, or null.
+  Planes leading, whole;     // `whole` has the planes of the stored bits, then of the free bits.
   int64_t first_low_bit, free_bits;  // The run of stored bits from which the free bits follow.
-  Queries queries;
-  const int32_t* shortlists;  // (queries, shortlist)
-  int64_t shortlist, top;
-  float* scores;   // (queries, top)
-  int32_t* slots;  // (queries, top)
-  // (queries,): of the scores in the second half of each shortlist. Infinity and 0 if it is not
-  // full.
-  float* tail_means;
-  float* tail_deviations;
+  int64_t leading_bytes, trailing_bytes;
+  const Segment* segments;
+  int64_t segment_count;
+  int64_t copies;  // The slots of each row.
 };
 
-enum class Number : int64_t { kFloat32 = 0, kFloat16 = 1 };
-
-// Rows of numbers. The values of a row lie side by side.
-struct Vectors {
-  const char* data;
-  int64_t row_bytes;
-  Number number;
+// How many cells a query visits: see search/prober.h.
+struct ProbeRule {
+  double intercept, by_distance, by_flatness, distance_shift, least_distance;
+  double loss;  // The share of neighbours that may lie in other cells, or 0 for no rule.
 };
 
-// A vector's point is the vector, scaled to length 1 if asked, less a centre given in two parts.
-struct Space {
-  const float* centre;
-  const float* centre_remainder;
-  int64_t dim, normalises;
+// kernels/index/queries.py describes these.
+struct SearchParams {
+  int64_t top, length, probes, depth, most_depth;
+  double tail_hits, shortlist_loss;
+  int64_t by_hamming, refines, rescores, lists;
+  ProbeRule rule;
 };
 
-// The points of vectors, and their squared norms. That is NaN for a row that float32 cannot serve.
-struct Entry {
-  Space space;
+// Either the vectors are given, or their points and squared norms, or only their sign codes.
+struct QueryBatch {
   Vectors vectors;
+  const float* points;          // (count, dim)
+  const float* squared_norms;   // (count,)
+  const float* coordinates;     // (count, coordinates), or null to project the points.
+  const float* offset_weights;  // (count,), or null for 1.
+  const uint8_t* codes;         // (count, leading_bytes)
+  const float* radii;           // (count,) true scores that choose the cells, or null.
   int64_t count;
-  float* points;         // (count, dim)
-  float* squared_norms;  // (count,)
 };
 
-// scores[i] = |query - point|^2, or -<query, point>, for the point of vectors[rows[i]]; NaN as for
-// an Entry. A negative row is skipped.
-struct Rescoring {
-  Space space;
-  Vectors vectors;
-  const float* queries;  // (count, dim)
-  const int64_t* rows;   // (count, shortlist)
-  int64_t count, shortlist, inner_product;
-  float* scores;  // (count, shortlist)
-};
+// A scan by other devices, of the (count, probes) cells. It is called on the caller's thread, fills
+// the (count, depth) scores and slots, and returns whether it could.
+using DeviceScan = bool (*)(const float* coordinates, const uint8_t* codes,
+                            const float* offset_weights, const int32_t* cells, const float* biases,
+                            int64_t count, int64_t probes, int64_t depth, float* scores,
+                            int32_t* slots);
 
-// result = x . matrix + biases. A row's result is the same in any batch.
-struct Product {
-  const float* x;       // (count, dim)
-  const float* panels;  // The matrix as (panels, dim, kPanelColumns), padded with zeros.
-  const float* biases;  // (panels, kPanelColumns)
-  int64_t count, dim, columns;
-  float* result;  // (count, columns)
-  // The same panels as bfloat16 if that holds them exactly, or null. A lone row reads these, since
-  // its time is that of reading.
-  const uint16_t* narrow_panels = nullptr;
-};
-
-// The `top` lowest of each row of scores, best first. Ties go to the lowest label, which is the
-// column unless labels are given. A place that stays empty is as in a scan.
-struct Selection {
-  const float* scores;    // (count, columns)
-  const int32_t* labels;  // (count, columns), or null.
-  int64_t count, columns, top;
-  float* best_scores;    // (count, top)
-  int32_t* best_labels;  // (count, top)
-};
+enum class Status : int64_t { kDone, kOutOfMemory, kBadQuery, kBadKept, kBadRows, kScanFailed };
 
 // Trellis codes of rows of coordinates: see trellis.cc.
 struct Encoding {
@@ -154,72 +135,6 @@ struct Encoding {
   float* leading_anchor_dots;  // (count,): the same for what the leading planes decode to.
 };
 
-// `scan` of kernels.h by Hamming distance, for codes that lie one after the other on the host.
-struct Nearest {
-  const uint8_t* queries;  // (query_count, width)
-  const uint8_t* codes;    // (code_count, width)
-  int64_t query_count, code_count, width, top;
-  int32_t* distances;  // (query_count, top)
-  int32_t* rows;       // (query_count, top)
-};
-
-// The way from a segment's slots to its rows, and from those to its kept vectors.
-struct Originals {
-  const int32_t* rows;  // The row in each slot, or null if they are the same.
-  Vectors kept;
-  const int64_t* source_rows;  // Each row's place in `kept`, or null if they are the same.
-};
-
-// All that a lone query needs of an index but its codes. The products lack their operands.
-struct LoneIndex {
-  Space space;
-  int64_t inner_product;
-  const PreparedProjection* rotation;  // What projects a point, or else...
-  Product basis;                       // ...this.
-  int64_t coordinates;
-  Product centres;         // With no columns if there are no cells.
-  const float* handicaps;  // (cells,): what `centres` adds to the biases, or null.
-  Planes leading, whole;
-  int64_t first_low_bit, free_bits, refines;
-  const Originals* originals;  // (segments,)
-};
-
-// A scan for the `depth` best rows, which are then refined. The query takes the next pass if a
-// score that lies `reach` deviations from the mean of the list's second half would be in its top.
-struct Pass {
-  int64_t depth;
-  float reach;
-};
-
-struct Effort {
-  int64_t probes;
-  const Pass* passes;
-  int64_t pass_count;
-  int64_t length;  // Of the list by codes: `top`, unless it is rescored.
-  int64_t top, rescores;
-};
-
-// A query in the index's space.
-struct Target {
-  const float* point;
-  const float* coordinates;
-  const float* offset_weight;  // Or null for 1.
-  float squared_norm;
-};
-
-// The `top` nearest rows of one query, with their true scores or the estimates of those. It is left
-// unanswered if float32 cannot serve, or if its cells hold too few rows.
-struct LoneQuery {
-  const LoneIndex* index;
-  Segments segments;
-  const Effort* effort;
-  const Target* target;  // The query, or else...
-  Vectors vector;        // ...this.
-  float* scores;         // (top,)
-  int32_t* rows;         // (top,)
-  int64_t answered;
-};
-
 // Runs a kernel for an exported function.
 template <class Kernel>
 bool within_memory(Kernel kernel) {
@@ -233,12 +148,33 @@ bool within_memory(Kernel kernel) {
 
 }  // namespace sh
 
-SH_EXPORT bool sh_jax_enter(const sh::Entry* problem, int64_t threads);
-SH_EXPORT bool sh_jax_multiply(const sh::Product* problem, int64_t threads);
-SH_EXPORT bool sh_jax_select(const sh::Selection* problem, int64_t threads);
-SH_EXPORT bool sh_jax_scan_index(const sh::IndexScan* problem, int64_t threads);
-SH_EXPORT bool sh_jax_refine(const sh::Refinement* problem, int64_t threads);
-SH_EXPORT bool sh_jax_rescore(const sh::Rescoring* problem, int64_t threads);
-SH_EXPORT bool sh_jax_search_alone(sh::LoneQuery* query, int64_t threads);
+// The size of each struct above and the offsets of its fields, in their order, and then -1.
+SH_EXPORT const int64_t* sh_jax_layouts();
+
+// The (count, dim) points of vectors, and their squared norms: NaN for a vector that has no point.
+SH_EXPORT bool sh_jax_preprocess(const sh::Centring* centring, const sh::Vectors* vectors,
+                                 int64_t count, float* points, float* squared_norms,
+                                 int64_t threads);
+
+SH_EXPORT bool sh_jax_multiply(const sh::DenseMap* map, const float* x, int64_t count,
+                               float* result, int64_t threads);
+
+// The `top` lowest of each row of (count, columns) scores, best first. Ties go to the lowest label,
+// which is the column unless labels are given. An empty place gets infinity and -1.
+SH_EXPORT bool sh_jax_select(const float* scores, const int32_t* labels, int64_t count,
+                             int64_t columns, int64_t top, float* best_scores, int32_t* best_labels,
+                             int64_t threads);
+
+// Each query's `top` nearest rows with their true scores, or estimates of those; or its `length`
+// rows if the parameters ask for lists. A segment's mask has a byte for each slot, or is null.
+SH_EXPORT sh::Status sh_jax_search(const sh::IndexView* index, const uint8_t* const* masks,
+                                   const sh::SearchParams* params, const sh::QueryBatch* queries,
+                                   sh::DeviceScan device_scan, double* scores, int32_t* rows,
+                                   int64_t threads);
+
 SH_EXPORT bool sh_jax_encode_trellis(const sh::Encoding* problem, int64_t threads);
-SH_EXPORT bool sh_jax_nearest(const sh::Nearest* problem, int64_t threads);
+
+// `scan` of kernels.h by Hamming distance, for codes that lie one after the other on the host.
+SH_EXPORT bool sh_jax_nearest(const uint8_t* queries, int64_t query_count, const uint8_t* codes,
+                              int64_t code_count, int64_t width, int64_t top, int32_t* distances,
+                              int32_t* rows, int64_t threads);

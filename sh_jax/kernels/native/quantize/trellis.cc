@@ -8,8 +8,8 @@
 #include <limits>
 #include <vector>
 
-#include "index.h"
 #include "base/lanes.h"
+#include "index.h"
 
 namespace sh {
 namespace {

@@ -1,8 +1,8 @@
 // Products with a dense matrix that is laid out once, and the lowest few of each row of a result:
-// a learned basis, and the nearest centres. BLAS would round a row by its batch, and has threads of
-// its own.
-#include "base/best.h"
+// a learned basis, and the nearest centroids. BLAS would round a row by its batch, and has threads
+// of its own.
 #include "index.h"
+#include "search/selector.h"
 
 namespace sh {
 namespace {
@@ -11,6 +11,12 @@ constexpr int kRows = 6;                            // Of x, in registers at onc
 constexpr int kVectors = kRegisters >= 32 ? 4 : 2;  // ...against this many vectors of columns.
 constexpr int kColumns = kVectors * kLanes;
 constexpr int64_t kTaskRows = 16 * kRows;
+
+struct Product : DenseMap {
+  const float* x;
+  int64_t count;
+  float* result;
+};
 
 // A task is one panel for a run of rows.
 class Multiplier {
@@ -73,79 +79,61 @@ class Multiplier {
   const Product& p_;
 };
 
-class Selector {
- public:
-  explicit Selector(const Selection& problem) : p_(problem) {}
+struct Selection {
+  const float* scores;
+  const int32_t* labels;
+  int64_t count, columns, top, task_rows;
+  float* best_scores;
+  int32_t* best_labels;
+};
 
-  static int64_t task_rows(const Selection& p) { return ceil_div(1 << 15, p.columns + 32 * p.top); }
+class RowSelector {
+ public:
+  explicit RowSelector(const Selection& problem) : p_(problem), keys_(problem.top) {}
 
   void operator()(int64_t task) {
-    const int64_t first = task * task_rows(p_);
-    for (int64_t row = first; row < std::min(first + task_rows(p_), p_.count); ++row) select(row);
+    const int64_t end = std::min((task + 1) * p_.task_rows, p_.count);
+    for (int64_t row = task * p_.task_rows; row < end; ++row) {
+      const int64_t at = row * p_.columns;
+      std::fill(keys_.begin(), keys_.end(), key_of(kInfinity, -1));
+      selector_.select(p_.scores + at, p_.labels ? p_.labels + at : nullptr, p_.columns, p_.top,
+                       keys_.data());
+      for (int64_t i = 0; i < p_.top; ++i) {
+        p_.best_scores[row * p_.top + i] = score_of(keys_[i]);
+        p_.best_labels[row * p_.top + i] = label_of(keys_[i]);
+      }
+    }
   }
 
  private:
-  void select(int64_t row) {
-    const float* scores = p_.scores + row * p_.columns;
-    const int32_t* labels = p_.labels ? p_.labels + row * p_.columns : nullptr;
-    best_.reset(p_.top);
-    best_.tighten(first_cutoff(scores));
-    float bound = best_.bound(0);
-    for (int64_t at = 0; at < p_.columns; at += kLanes) {
-      const int64_t lanes = std::min<int64_t>(kLanes, p_.columns - at);
-      const uint32_t near = less_mask(load_first<F32>(scores + at, 4 * lanes), splat(bound));
-      if (!near) continue;
-      for_each_bit(near & ((1u << lanes) - 1), [&](int lane) {
-        const int64_t column = at + lane;
-        best_.offer(key_of(scores[column], labels ? labels[column] : column));
-      });
-      if (best_.make_room()) bound = best_.bound(0);
-    }
-    best_.write(p_.best_scores + row * p_.top, p_.best_labels + row * p_.top);
-  }
-
-  // Deals the scores into 2 * top piles or more. The top-th lowest of the piles' minima is no lower
-  // than the top-th lowest score, and little higher, so few others are ever offered.
-  Key first_cutoff(const float* scores) {
-    const int64_t piles = kLanes * ceil_div(2 * p_.top, kLanes);
-    if (p_.columns < 4 * piles) return key_of(kInfinity, 0);
-    minima_.reset(p_.top);
-    for (int64_t pile = 0; pile < piles; pile += kLanes) {
-      F32 least = splat(kInfinity);
-      for (int64_t at = pile; at + kLanes <= p_.columns; at += piles) {
-        const F32 values = load<F32>(scores + at);
-        least = values < least ? values : least;
-      }
-      for (int lane = 0; lane < kLanes; ++lane) minima_.offer(key_of(least[lane], pile + lane));
-      minima_.make_room();
-    }
-    minima_.cut();
-    const float highest = score_of(minima_.cutoff());
-    return key_of(highest, highest < kInfinity ? std::numeric_limits<int32_t>::max() : 0);
-  }
-
   const Selection& p_;
-  Best best_, minima_;
+  std::vector<Key> keys_;
+  Selector selector_;
 };
 
 }  // namespace
 }  // namespace sh
 
-SH_EXPORT bool sh_jax_multiply(const sh::Product* problem, int64_t threads) {
+SH_EXPORT bool sh_jax_multiply(const sh::DenseMap* map, const float* x, int64_t count,
+                               float* result, int64_t threads) {
+  const sh::Product problem{*map, x, count, result};
+  const double entries = 1.0 * map->dim * map->columns;
+  const double cycles = entries * (4 / sh::kBytesPerCycle + count / (2.0 * sh::kLanes));
+  const int64_t panels = sh::ceil_div(map->columns, sh::kPanelColumns);
+  const int64_t tasks = sh::ceil_div(count, sh::kTaskRows) * panels;
   return sh::within_memory([&] {
-    const int64_t panels = sh::ceil_div(problem->columns, sh::kPanelColumns);
-    const double entries = 1.0 * problem->dim * problem->columns;
-    const double cycles = entries * (4 / sh::kBytesPerCycle + problem->count / (2.0 * sh::kLanes));
-    const int64_t tasks = sh::ceil_div(problem->count, sh::kTaskRows) * panels;
-    sh::run_tasks<sh::Multiplier>(sh::host_threads(threads).worth(cycles), tasks, *problem);
+    sh::run_tasks<sh::Multiplier>(sh::host_threads(threads).worth(cycles), tasks, problem);
   });
 }
 
-SH_EXPORT bool sh_jax_select(const sh::Selection* problem, int64_t threads) {
-  if (!problem->top) return true;
+SH_EXPORT bool sh_jax_select(const float* scores, const int32_t* labels, int64_t count,
+                             int64_t columns, int64_t top, float* best_scores, int32_t* best_labels,
+                             int64_t threads) {
+  if (!top) return true;
+  const int64_t rows = sh::ceil_div(1 << 15, columns + 32 * top);
+  const sh::Selection problem{scores, labels, count, columns, top, rows, best_scores, best_labels};
   return sh::within_memory([&] {
-    const double cycles = problem->count * (problem->columns + 64.0 * problem->top);
-    const int64_t tasks = sh::ceil_div(problem->count, sh::Selector::task_rows(*problem));
-    sh::run_tasks<sh::Selector>(sh::host_threads(threads).worth(cycles), tasks, *problem);
+    const sh::Threads team = sh::host_threads(threads).worth(count * (columns + 64.0 * top));
+    sh::run_tasks<sh::RowSelector>(team, sh::ceil_div(count, rows), problem);
   });
 }

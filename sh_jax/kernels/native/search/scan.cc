@@ -16,7 +16,7 @@ struct Plan : Scan {
   Batch batch;
   Threads team;
   int64_t task_rows, runs, parts, tile_blocks;
-  mutable std::vector<std::vector<Candidate>> partial;  // [group][row][part], if parts > 1
+  mutable std::vector<TopK> partial;  // [group][row][part], if parts > 1
 
   Plan(const Scan& p, const Threads& threads, int64_t table_bytes, int64_t block_vectors)
       : Scan(p), batch(p.found, p.rows, {&p.codes, &p.factors, &p.allowed, &p.count}) {
@@ -40,23 +40,21 @@ struct Plan : Scan {
   }
 };
 
-template <class Shortlist>
-void write_best(const Plan& p, int64_t group, int64_t row, std::vector<Candidate>& candidates) {
-  keep_best(candidates, p.top);
-  std::sort(candidates.begin(), candidates.end());
-  auto* scores = p.batch.row<typename Shortlist::Score>(p.scores, group, row, p.top);
+void write_best(const Plan& p, int64_t group, int64_t row, TopK& best, std::vector<Key>& keys) {
+  const Key farthest = Key{std::numeric_limits<int32_t>::max()} << 32 | 0xffffffff;
+  keys.assign(p.top, p.weighted ? key_of(kInfinity, -1) : farthest);
+  best.write(keys.data());
+  auto* scores = p.batch.row<int32_t>(p.scores, group, row, p.top);
   auto* found = p.batch.row<int32_t>(p.found, group, row, p.top);
-  for (size_t i = 0; i < static_cast<size_t>(p.top); ++i) {
-    scores[i] = i < candidates.size() ? Shortlist::score_of(candidates[i]) : Shortlist::kWorst;
-    found[i] = i < candidates.size() ? static_cast<int32_t>(candidates[i]) : -1;
+  for (int64_t i = 0; i < p.top; ++i) {
+    scores[i] = flip_negative(keys[i] >> 32);  // The bits of a float, or a distance as it is.
+    found[i] = label_of(keys[i]);
   }
 }
 
 template <class Scorer>
 class Scanner {
  public:
-  using Shortlist = decltype(Scorer::Query::best);
-
   explicit Scanner(const Plan& plan)
       : p_(plan),
         block_vectors_(Scorer::block_vectors(p_.width)),
@@ -81,12 +79,16 @@ class Scanner {
     scan_rows(group, rows, part * share, end);
 
     for (int64_t q = 0; q < rows; ++q) {
-      Shortlist& best = queries_[q].best;
-      best.drop_beaten();
-      if (p_.parts == 1) {
-        write_best<Shortlist>(p_, group, first + q, best.candidates);
+      if constexpr (Scorer::kWeighted) {
+        best_ = queries_[q].best;
       } else {
-        p_.partial[(group * p_.batch.rows() + first + q) * p_.parts + part] = best.candidates;
+        best_.reset(p_.top);
+        queries_[q].best.pour_into(best_);
+      }
+      if (p_.parts == 1) {
+        write_best(p_, group, first + q, best_, keys_);
+      } else {
+        p_.partial[(group * p_.batch.rows() + first + q) * p_.parts + part] = best_;
       }
     }
   }
@@ -95,7 +97,11 @@ class Scanner {
   void prepare_query(int64_t group, int64_t row, int64_t q) {
     const int64_t length = Scorer::kWeighted ? 8 * p_.width : p_.width;
     const float* step = Scorer::kWeighted ? p_.batch.row<float>(p_.steps, group, row, 1) : nullptr;
-    queries_[q].best.reset(p_.top, 8 * p_.width);
+    if constexpr (Scorer::kWeighted) {
+      queries_[q].best.reset(p_.top);
+    } else {
+      queries_[q].best.reset(p_.top, 8 * p_.width);
+    }
     queries_[q].prepare(p_.batch.row<char>(p_.queries, group, row, length), step, p_.width,
                         tables(q));
   }
@@ -187,6 +193,8 @@ class Scanner {
   std::vector<uint64_t> masks_;
   std::vector<uint8_t> padded_, tables_;
   std::vector<typename Scorer::Query> queries_;
+  TopK best_;
+  std::vector<Key> keys_;
   const uint8_t *codes_, *allowed_;
 };
 
@@ -195,13 +203,11 @@ void scan_with(const Scan& problem, const Threads& threads) {
   const Plan p(problem, threads, Scorer::table_bytes(problem.width),
                Scorer::block_vectors(problem.width));
   run_tasks<Scanner<Scorer>>(p.team, p.batch.groups() * p.runs * p.parts, p);
+  std::vector<Key> keys;
   for (size_t at = 0; at < p.partial.size(); at += p.parts) {
-    std::vector<Candidate> all;
-    for (int64_t part = 0; part < p.parts; ++part) {
-      all.insert(all.end(), p.partial[at + part].begin(), p.partial[at + part].end());
-    }
+    for (int64_t part = 1; part < p.parts; ++part) p.partial[at].absorb(p.partial[at + part]);
     const int64_t query = at / p.parts, rows = p.batch.rows();
-    write_best<typename Scanner<Scorer>::Shortlist>(p, query / rows, query % rows, all);
+    write_best(p, query / rows, query % rows, p.partial[at], keys);
   }
 }
 
@@ -215,20 +221,22 @@ void scan(const Scan& problem, const Threads& threads) {
 
 }  // namespace sh
 
-SH_EXPORT bool sh_jax_nearest(const sh::Nearest* problem, int64_t threads) {
+SH_EXPORT bool sh_jax_nearest(const uint8_t* queries, int64_t query_count, const uint8_t* codes,
+                              int64_t code_count, int64_t width, int64_t top, int32_t* distances,
+                              int32_t* rows, int64_t threads) {
   const auto array = [](const void* data) {
     return sh::Array{static_cast<char*>(const_cast<void*>(data)), {}, 0};
   };
-  const int32_t count = problem->code_count;
+  const int32_t count = code_count;
   sh::Scan scan{};
-  scan.queries = array(problem->queries);
-  scan.codes = array(problem->codes);
+  scan.queries = array(queries);
+  scan.codes = array(codes);
   scan.count = array(&count);
-  scan.scores = array(problem->distances);
-  scan.found = array(problem->rows);
-  scan.rows = problem->query_count;
-  scan.width = problem->width;
+  scan.scores = array(distances);
+  scan.found = array(rows);
+  scan.rows = query_count;
+  scan.width = width;
   scan.capacity = count;
-  scan.top = problem->top;
+  scan.top = top;
   return sh::within_memory([&] { sh::scan(scan, sh::host_threads(threads)); });
 }

@@ -1,8 +1,8 @@
 // Scores a block of codes against a few queries by table look-up, and offers the good ones.
 #pragma once
 
+#include "search/counting.h"
 #include "search/nibbles.h"
-#include "search/shortlist.h"
 
 namespace sh {
 
@@ -23,7 +23,7 @@ struct HammingScorer : NibbleLayout {
   static constexpr int kRun = 32;  // Bytes between widenings.
 
   struct Query {
-    CountingShortlist best;
+    CountingTopK best;
     const uint8_t* code;
     uint16_t limit;  // The bound less one, as far as the filter's lanes can hold it.
 
@@ -49,7 +49,7 @@ struct HammingScorer : NibbleLayout {
     return total;
   }
 
-  // For a lone query, transposing the codes costs more than counting their bits as they lie.
+  // For a single query, transposing the codes costs more than counting their bits as they lie.
   // A Width above 0 is the width, known to the compiler.
   template <int Width>
   static __attribute__((noinline)) void stream(Query& query, const uint8_t* codes, int64_t width,
@@ -113,7 +113,8 @@ struct WeightedScorer : NibbleLayout {
   static constexpr int kWideRun = 1024;  // ...and 256 such sums fit 16 bits.
 
   struct Query {
-    FloatShortlist best;
+    TopK best;
+    float bound;
     float step;
     int32_t total;
 
@@ -121,6 +122,7 @@ struct WeightedScorer : NibbleLayout {
       const auto* weights = reinterpret_cast<const int8_t*>(query);
       total = fill_tables([weights](int64_t i) { return weights[i]; }, width, tables);
       step = *query_step;
+      bound = kInfinity;
     }
   };
 
@@ -154,7 +156,7 @@ struct WeightedScorer : NibbleLayout {
       const F32 dot = __builtin_convertvector(query.total - (I32)(costs[p] + costs[p]), F32);
       const F32* factors = block.factors + 8 * span + 2 * p;
       scores[p] = factors[0] - factors[1] * (dot * query.step);
-      any |= scores[p] < query.best.bound;
+      any |= scores[p] < query.bound;
     }
     if (__builtin_expect(bitmask((U8)any) != 0, 0)) {
       offer(query, block, span, scores[0], scores[1], scores[2], scores[3]);
@@ -166,11 +168,12 @@ struct WeightedScorer : NibbleLayout {
     const F32 scores[4] = {a, b, c, d};
     U32 near = {};
     SH_UNROLL for (int p = 0; p < 4; ++p) {
-      near |= (U32)(scores[p] < query.best.bound) & 0xffu << 8 * p;
+      near |= (U32)(scores[p] < query.bound) & 0xffu << 8 * p;
     }
     for_each_bit(bitmask((U8)near) & block.allowed[span], [&](int lane) {
-      query.best.offer(scores[lane % 4][lane / 4], block.first + span * kBytes + lane);
+      query.best.offer(key_of(scores[lane % 4][lane / 4], block.first + span * kBytes + lane));
     });
+    if (query.best.make_room()) query.bound = score_of(query.best.cutoff());
   }
 };
 

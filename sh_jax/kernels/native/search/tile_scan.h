@@ -1,23 +1,16 @@
 // Scores a run of a segment's slots for a few queries, and offers them the good rows.
 #pragma once
 
-#include "base/best.h"
+#include "search/query.h"
 #include "search/tile_costs.h"
 
 namespace sh {
 
-// A query while it is scanned.
-struct Visitor {
-  const uint8_t* tables;
-  float step;   // The size of a weight of 1.
-  float total;  // The sum of the weights' magnitudes: <weights, signs> is that less twice the cost.
-  float offset_weight;
-  Best best;
-};
-
-struct Visit {
-  Visitor* visitor;
+// A query in one cell.
+struct Probe {
+  QueryState* query;
   float bias;
+  int32_t cell;
 };
 
 // The codes of the next cell. They are fetched evenly while one is scanned, since a burst stalls.
@@ -29,6 +22,7 @@ struct Upcoming {
 // Slots [begin, end) of a segment whose slot 0 is `first_slot` among all segments.
 struct SlotRun {
   const Segment& segment;
+  const uint8_t* allowed;
   int64_t first_slot, begin, end, width;
   Upcoming upcoming;
 };
@@ -36,17 +30,17 @@ struct SlotRun {
 template <class Costs, bool Weighted>
 class TileScan {
  public:
-  static constexpr int kMostVisits = 8;
+  static constexpr int kMostProbes = 8;
 
-  static void run(const Visit* visits, int64_t count, const SlotRun& slots) {
+  static void run(const Probe* probes, int64_t count, const SlotRun& slots) {
     if (slots.begin >= slots.end) return;
     int64_t done = 0;
-    for (; done + kMostVisits <= count; done += kMostVisits) {
-      scan<kMostVisits>(visits + done, slots, done == 0);
+    for (; done + kMostProbes <= count; done += kMostProbes) {
+      scan<kMostProbes>(probes + done, slots, done == 0);
     }
-    if (count & 4) scan<4>(visits + std::exchange(done, done + 4), slots, count < 8);
-    if (count & 2) scan<2>(visits + std::exchange(done, done + 2), slots, count < 4);
-    if (count & 1) scan<1>(visits + done, slots, count < 2);
+    if (count & 4) scan<4>(probes + std::exchange(done, done + 4), slots, count < 8);
+    if (count & 2) scan<2>(probes + std::exchange(done, done + 2), slots, count < 4);
+    if (count & 1) scan<1>(probes + done, slots, count < 2);
   }
 
  private:
@@ -59,17 +53,17 @@ class TileScan {
   };
 
   template <int Q>
-  static __attribute__((noinline)) void scan(const Visit* visits, const SlotRun& slots, bool cold) {
+  static __attribute__((noinline)) void scan(const Probe* probes, const SlotRun& slots, bool cold) {
     const uint8_t* tables[Q];
     float steps[Q], totals[Q], offset_weights[Q], biases[Q], bounds[Q];
     SH_UNROLL for (int q = 0; q < Q; ++q) {
-      const Visitor& visitor = *visits[q].visitor;
-      tables[q] = visitor.tables;
-      steps[q] = visitor.step;
-      totals[q] = visitor.total;
-      offset_weights[q] = visitor.offset_weight;
-      biases[q] = visits[q].bias;
-      bounds[q] = visitor.best.bound(slots.first_slot + slots.begin);
+      const QueryState& query = *probes[q].query;
+      tables[q] = query.tables;
+      steps[q] = query.step;
+      totals[q] = query.total;
+      offset_weights[q] = query.offset_weight;
+      biases[q] = probes[q].bias;
+      bounds[q] = query.best.bound(slots.first_slot + slots.begin);
     }
     const Segment segment = slots.segment;
     const int64_t width = slots.width;
@@ -118,7 +112,7 @@ class TileScan {
       SH_UNROLL for (int q = 0; q < Q; ++q) served |= uint64_t{(near[q] & live) != 0} << q;
       const int64_t first = slots.first_slot + slot;
       for_each_bit(served, [&](int q) {
-        Best& best = visits[q].visitor->best;
+        TopK& best = probes[q].query->best;
         const float* row_scores = reinterpret_cast<const float*>(scores[q]);
         for_each_bit(near[q] & live,
                      [&](int row) { best.offer(key_of(row_scores[row], first + row)); });
@@ -132,8 +126,8 @@ class TileScan {
     const int64_t rows = std::min<int64_t>(kRows, slots.end - slot);
     const int64_t skipped = std::max<int64_t>(slots.begin - slot, 0);
     const uint64_t live = ~uint64_t{0} >> (64 - rows) >> skipped << skipped;
-    if (!slots.segment.allowed) return live;
-    return live & bitmask((U8)(load_first<U8>(slots.segment.allowed + slot, rows) != 0));
+    if (!slots.allowed) return live;
+    return live & bitmask((U8)(load_first<U8>(slots.allowed + slot, rows) != 0));
   }
 
   // The CPU's own prefetch stops at the end of a page.
@@ -143,7 +137,7 @@ class TileScan {
   }
 
   static SH_INLINE Factors load_factors(const Segment& segment, int64_t slot) {
-    const int64_t rows = segment.count - slot;
+    const int64_t rows = segment.slots - slot;
     if (rows <= 0) return {F32{}, F32{}};
     const F32 offsets = load_first<F32>(segment.offsets + slot, 4 * rows);
     if (!segment.corrections) {

@@ -33,7 +33,7 @@ SH_INLINE float score_of(Key key) {
 
 SH_INLINE int32_t label_of(Key key) { return static_cast<int32_t>(key); }
 
-class Best {
+class TopK {
  public:
   static constexpr int64_t kMostOffers = 64;  // Between two calls of make_room.
 
@@ -43,6 +43,8 @@ class Best {
     cutoff_ = key_of(kInfinity, 0);
     keys_.resize(capacity() + kMostOffers + kKeysPerVector);
   }
+
+  int64_t top() const { return top_; }
 
   // Only a lower key can be among the best.
   Key cutoff() const { return cutoff_; }
@@ -92,30 +94,28 @@ class Best {
     size_ = std::min(size, enough);  // More are left only if some keys are equal.
   }
 
-  void absorb(const Best& other) {
+  void absorb(const TopK& other) {
     for (int64_t i = 0; i < other.size_; ++i) {
       offer(other.keys_[i]);
       make_room();
     }
   }
 
-  // Writes the `top` best in order. Empty places get an infinite score and the label -1.
-  void write(float* scores, int32_t* labels) {
+  // Writes the `top` best in order, and returns their number.
+  int64_t write(Key* sorted) {
     cut();
-    std::fill_n(scores, top_, kInfinity);
-    std::fill_n(labels, top_, -1);
-    const bool few = size_ <= 2 * kKeysPerVector * kKeysPerVector;
-    if (few) {
-      pad();
-    } else {
+    const int64_t count = std::min(size_, top_);
+    if (size_ > 24 * kKeysPerVector) {
       std::sort(keys_.begin(), keys_.begin() + size_);
+      std::copy_n(keys_.begin(), count, sorted);
+      return count;
     }
+    pad();
     for (int64_t i = 0; i < size_; ++i) {
-      const int64_t place = few ? count_below(keys_[i]) : i;
-      if (place >= top_) continue;
-      scores[place] = score_of(keys_[i]);
-      labels[place] = label_of(keys_[i]);
+      const int64_t place = count_below(keys_[i]);
+      if (place < top_) sorted[place] = keys_[i];
     }
+    return count;
   }
 
  private:
