@@ -7,6 +7,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sh_jax.data import packed
 from sh_jax.data.formats import npy
 from sh_jax.data.source import Columns
 from sh_jax.data.table import Table
-from sh_jax.data.text import cells
+from sh_jax.data.text import cells, clean
 from sh_jax.data.text.cells import BadCell
 from sh_jax.errors import InputError
 
@@ -36,6 +37,12 @@ class Reader:
 
     def read(self, block: Sequence[object]) -> np.ndarray:
         """(cells, dim). The position of a `BadCell` is that of its cell in the block."""
+        if not self._is_packed and all(isinstance(cell, str) for cell in block):
+            vectors = clean.lists(cast(Sequence[str], block))
+            if vectors is not None and vectors.shape[1] == (self._dim or vectors.shape[1]):
+                cells.check_length(vectors.shape[1], None)
+                self._dim = vectors.shape[1]
+                return vectors
         rows = []
         for position, cell in enumerate(block):
             with _at(position):

@@ -10,13 +10,13 @@ from sh_jax import limits
 from sh_jax.data import packed
 from sh_jax.data.source import Columns
 from sh_jax.data.table import Kind
+from sh_jax.data.text import clean
 
 NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
 MISSING = re.compile(r"n/?a|null|none|missing|\?|\[\]|#[A-Z/0]+[!?]|#n/a|\\N", re.I)
 _FRACTION = re.compile(r"[-+]?(\d*[.,]\d+(e[-+]?\d+)?|\d+\.?e-\d+)", re.I | re.A)
 _LIST = re.compile(r"\[\s*\[(.*)\]\s*\]|[\[({](.*)[\])}]", re.S)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
-_WORTH_PYARROW = 1 << 17  # Fewer numbers are parsed in less time than it takes to import.
 
 
 class BadCell(Exception):
@@ -80,6 +80,8 @@ def mostly_fractions(cells: Iterable[str]) -> bool:
 
 def kind_of(column: Sequence[str]) -> Kind:
     """What most cells of a column hold. Reading then refuses those that hold something else."""
+    if all(map(NUMBER.fullmatch, column)):
+        return Kind.NUMBER
     filled = [cell for cell in column if cell and not MISSING.fullmatch(cell)]
     numbers = [cell for cell in filled if is_number(cell)]
     if len(numbers) == len(filled):
@@ -143,10 +145,8 @@ def parse_numbers(items: Sequence[str], decimal_comma: bool = False) -> np.ndarr
 
 def _floats(items: Sequence[str], decimal_comma: bool) -> np.ndarray | None:
     joined = "\n".join(items)
-    if len(items) >= _WORTH_PYARROW:
-        vector = _floats_by_pyarrow(joined, decimal_comma)
-        if vector is not None and len(vector) == len(items):
-            return vector
+    if (vector := clean.numbers(joined, len(items), decimal_comma)) is not None:
+        return vector
     if "_" in joined or (decimal_comma and "." in joined):  # Python would read 1_2 as 12.
         return None
     if decimal_comma:
@@ -155,31 +155,6 @@ def _floats(items: Sequence[str], decimal_comma: bool) -> np.ndarray | None:
         return np.array(items, np.float64)
     except ValueError:
         return None
-
-
-def _floats_by_pyarrow(lines: str, decimal_comma: bool) -> np.ndarray | None:
-    """A number from each line, several times as fast as Python. None if any is not plain."""
-    import pyarrow as pa
-    from pyarrow import csv
-
-    if not lines.isascii() or lines.endswith("\n"):
-        return None
-    try:
-        table = csv.read_csv(
-            pa.py_buffer(lines.encode()),
-            csv.ReadOptions(use_threads=False, column_names=["x"]),
-            csv.ParseOptions(delimiter=";", quote_char=False, ignore_empty_lines=False),
-            csv.ConvertOptions(
-                column_types={"x": pa.float64()},
-                null_values=[],
-                decimal_point="," if decimal_comma else ".",
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    # to_numpy() would import pandas.
-    parts = table["x"].chunks
-    return np.concatenate([np.frombuffer(part.buffers()[1], float, len(part)) for part in parts])
 
 
 def _check_item(item: str, position: int, decimal_comma: bool) -> None:

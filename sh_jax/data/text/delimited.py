@@ -13,7 +13,7 @@ import numpy as np
 from sh_jax.data import ids, vector_cells
 from sh_jax.data.source import Chunk, Columns
 from sh_jax.data.table import Kind, Roles, Table
-from sh_jax.data.text import cells, layout, lines, tabs
+from sh_jax.data.text import cells, clean, layout, lines, tabs
 from sh_jax.data.text.records import Record
 from sh_jax.errors import InputError, shortened
 
@@ -28,12 +28,10 @@ def open_file(path: Path, columns: Columns) -> Table:
 
     def read(roles: Roles) -> Iterator[Chunk]:
         parser = _Parser(table, form, roles, columns)
-        records = form.dialect.split(path, read_lines())
-        data = (record for record in records if record.line >= form.first_line)
         count = 0
-        for block in table.in_blocks(data, roles):
-            count += len(block)
-            yield parser.chunk(block)
+        for chunk in parser.chunks(read_lines()):
+            count += len(chunk.vectors)
+            yield chunk
         if claimed_rows not in (None, count):
             raise InputError(
                 f"{path} holds {count:,} rows, but its first line claims {claimed_rows:,}. "
@@ -56,6 +54,8 @@ class _Parser:
         self.cells = vector_cells.Reader(table, roles.vector or 0, columns)
         self.has_spaced_ids = False
         self.sums = np.zeros(1)
+        # A header such as 0,1,2 would pass for numbers. No line starts with two line breaks.
+        self.header = form.dialect.delimiter.join(form.names or ["\n\n"])
         doubtful = self.convention.doubtful_quotes.intersection(
             [roles.id, roles.label, *roles.kept]
         )
@@ -65,26 +65,66 @@ class _Parser:
                 f"part of their text. {self._question()}."
             )
 
-    def chunk(self, block: list[Record]) -> Chunk:
-        for record in block:
-            self._check_shape(record)
-        id_, label = self.roles.id, self.roles.label
-        chunk = Chunk(
-            ids=None if id_ is None else [self._id(record, id_) for record in block],
-            labels=None if label is None else [self._label(record, label) for record in block],
-            vectors=self._vectors(block),
-            fields={self.table.title(i): self._field(block, i) for i in self.roles.kept},
-        )
-        self._refuse_totals(block[-1], chunk.vectors)
-        return chunk
+    def chunks(self, all_lines: Iterator[str]) -> Iterator[Chunk]:
+        """The rows. pyarrow splits the lines up to the first block that is not clean."""
+        dialect, first_line = self.form.dialect, self.form.first_line
+        skipped = 0
+        if self.roles.coordinates and dialect.delimiter != " ":
+            skipped = first_line - 1
+            all_lines = itertools.islice(all_lines, skipped, None)
+            for block in self.table.in_blocks(all_lines, self.roles):
+                chunk = self._clean_chunk(block, skipped + 1)
+                if chunk is None:
+                    all_lines = itertools.chain(block, all_lines)
+                    break
+                skipped += len(block)
+                yield chunk
+        # Empty lines stand in for those that are done, so that the others keep their numbers.
+        rest = itertools.chain(itertools.repeat("\n", skipped), all_lines)
+        records = (row for row in dialect.split(self.table.path, rest) if row.line >= first_line)
+        for records_block in self.table.in_blocks(records, self.roles):
+            for record in records_block:
+                self._check_shape(record)
+            yield self._chunk(records_block, self._vectors(records_block))
 
-    def _refuse_totals(self, last: Record, vectors: np.ndarray) -> None:
+    def _clean_chunk(self, block: list[str], first_line: int) -> Chunk | None:
+        width, roles = len(self.form.fields), self.roles
+        is_small = first_line == self.form.first_line and len(block) * width < clean.FEWEST_VALUES
+        has_header = any(line.lstrip("\ufeff").startswith(self.header) for line in block)
+        if is_small or has_header or self.form.dialect.padded:
+            return None
+        texts = {column for column in (roles.id, roles.label, *roles.kept) if column is not None}
+        delimiter, comma = self.form.dialect.delimiter, self.form.decimal_comma
+        found = clean.split(block, delimiter, width, roles.coordinates, texts, comma)
+        if found is None:
+            return None
+        records = [
+            Record(first_line + row, [""] * (max(texts, default=0) + 1))
+            for row in range(len(block))
+        ]
+        for column, column_cells in found.texts.items():
+            for record, cell in zip(records, column_cells, strict=True):
+                record.cells[column] = cell
+        return self._chunk(records, found.numbers)
+
+    def _chunk(self, block: list[Record], vectors: np.ndarray) -> Chunk:
+        id_, label = self.roles.id, self.roles.label
+        if id_ is not None:
+            self._refuse_totals(block[-1], id_, vectors)
+        return Chunk(
+            vectors,
+            None if id_ is None else [self._id(record, id_) for record in block],
+            None if label is None else [self._label(record, label) for record in block],
+            {self.table.title(i): self._field(block, i) for i in self.roles.kept},
+        )
+
+    def _refuse_totals(self, last: Record, column: int, vectors: np.ndarray) -> None:
         """A spreadsheet's last row may hold the sums of the others."""
         with np.errstate(all="ignore"):
             self.sums = self.sums + vectors.sum(axis=0, dtype=float)
-            is_named = self.roles.coordinates and _TOTAL.fullmatch(last.cells[0].strip())
+            is_named = self.roles.coordinates and _TOTAL.fullmatch(last.cells[column].strip())
             if is_named and np.allclose(self.sums, 2 * vectors[-1], atol=0.01):
-                raise self._error(last, 0, "the row holds the totals of the others; remove it")
+                raise self._error(last, column, "the row holds the totals of the others; remove it")
 
     def _check_shape(self, record: Record) -> None:
         width = len(self.form.fields)

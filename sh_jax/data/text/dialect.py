@@ -20,7 +20,7 @@ from sh_jax.errors import InputError
 Lines = Callable[[], Iterator[str]]  # Each call starts at the top of the file.
 
 _OTHER_DELIMITERS = (";", ",", "|")
-_SAMPLE_CHARACTERS = 1 << 17
+_SAMPLE_CHARACTERS = 1 << 16
 _FEWEST_RECORDS = 12
 _LIST_START = re.compile(rf"[\[({{]\s*({cells.NUMBER.pattern})$", re.I)
 _LIST_END = re.compile(rf"({cells.NUMBER.pattern})[\])}}]", re.I)
@@ -92,7 +92,7 @@ def _sample(found: Iterator[Record]) -> tuple[list[Record], InputError | None]:
     try:
         for record in itertools.islice(found, SAMPLE_ROWS):
             sample.append(record)
-            characters += sum(map(len, record.cells))
+            characters += sum(map(len, record.cells)) + len(record.cells)
             if characters > _SAMPLE_CHARACTERS and len(sample) >= _FEWEST_RECORDS:
                 break
     except InputError as error:
@@ -173,6 +173,8 @@ def _without_needless_padding(path: Path, lines: Lines, reading: Reading) -> Dia
 def _has_padding(rows: list[list[str]]) -> bool:
     """Whether spaces stand around a whole column, or around many numbers."""
     columns = [[cell != cell.strip(" ") for cell in column] for column in zip(*rows, strict=True)]
+    if not any(map(any, columns)):
+        return False
     numbers = [cell != cell.strip(" ") for row in rows for cell in row if cells.is_number(cell)]
     has_padded_column = len(rows) > 1 and any(map(all, columns))
     return has_padded_column or sum(numbers) > max(len(rows), len(numbers) / 3)

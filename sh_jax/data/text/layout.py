@@ -89,7 +89,10 @@ def _refuse_two_delimiters(path: Path, shape: Shape) -> None:
 
 def _has_decimal_commas(path: Path, shape: Shape, delimiter: str) -> bool:
     numeric = [column for column, kind in enumerate(shape.kinds) if kind is Kind.NUMBER]
-    numbers = [cell for i in numeric for cell in shape.column(i) if cells.is_number(cell)]
+    numbers = [cell for i in numeric for cell in shape.column(i)]
+    if delimiter != ";" and "," not in "".join(numbers):
+        return False
+    numbers = list(filter(cells.is_number, numbers))
     commas = [cell for cell in numbers if "," in cell]
     points = sum("." in cell for cell in numbers)
     if Kind.LIST in shape.kinds:  # Then it matters only for fields.

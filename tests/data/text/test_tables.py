@@ -5,13 +5,10 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import sh_jax as sh
 from sh_jax.data import readers
 from sh_jax.data.source import Columns
-from sh_jax.data.text import cells
 
 X = np.array([[0.5, -1.25, 3.0], [1e-3, 2.0, -0.75], [4.5, 5.0, 6.125]])
 FRAME = pd.DataFrame(X, columns=["a", "b", "c"])
@@ -278,24 +275,3 @@ def test_an_empty_column_is_left_out(tmp_path, save):
         np.testing.assert_array_equal(read(tmp_path, content).vectors, X)
     with pytest.raises(sh.InputError, match="e3"):
         read(tmp_path, getattr(FRAME.assign(e3=np.nan), save)(**options))
-
-
-NUMBERS = st.floats().map(repr) | st.text("0123456789.,-+eE_ x;\n\r\tnaif", max_size=6)
-
-
-@settings(max_examples=150)
-@given(items=st.lists(NUMBERS, min_size=1, max_size=3), decimal_comma=st.booleans())
-def test_pyarrow_parses_numbers_as_python_does(monkeypatch, items, decimal_comma):
-    outcomes = []
-    for fewest in (10**9, 0):
-        monkeypatch.setattr(cells, "_WORTH_PYARROW", fewest)
-        try:
-            outcomes.append(cells.parse_numbers(items, decimal_comma).tobytes())
-        except cells.BadCell as error:
-            outcomes.append((str(error), error.position))
-    assert outcomes[0] == outcomes[1]
-
-
-def test_pyarrow_takes_plain_numbers():
-    assert cells._floats_by_pyarrow("0.1\n -2e-3\n7", False).tolist() == [0.1, -2e-3, 7]
-    assert cells._floats_by_pyarrow("0,1", True).tolist() == [0.1]
