@@ -25,6 +25,8 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 # No test may reach the real download address. Nothing listens on this port.
 os.environ["SH_JAX_MNIST_URL"] = "http://127.0.0.1:9"
+# LangChain sends its runs to LangSmith if a developer's environment says so.
+os.environ["LANGSMITH_TRACING_V2"] = "false"
 os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1,localhost"
 
 
