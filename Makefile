@@ -102,9 +102,9 @@ cross-windows: export WINEPREFIX := $(abspath build/wine)
 cross-windows: export WINEDEBUG := -all
 cross-windows: $(VENV)/.compiler
 	CXX="$(WINDOWS)" $(BUILD) --levels avx2 --output build/windows
-	$(WINDOWS) -O2 tests/kernels/load_dll.cc -o build/windows/load_dll.exe
+	$(WINDOWS) -O2 -s tests/kernels/load_dll.cc -o build/windows/load_dll.exe
 	wine build/windows/load_dll.exe build/windows/avx2-*.dll
-	$(MAKE) native-checks CHECK_DIR=build/windows/checks CHECK_FLAGS="-O2 -g0 -mcpu=haswell" \
+	$(MAKE) native-checks CHECK_DIR=build/windows/checks CHECK_FLAGS="-O2 -s -mcpu=haswell" \
 		CXX="$(WINDOWS)" CHECK_RUNNER=wine EXE=.exe
 
 # Each tests/kernels/check*.cc is a program that tests the kernels without Python.
@@ -119,8 +119,10 @@ CHECKS := $(patsubst tests/kernels/%.cc,$(CHECK_DIR)/%$(EXE),$(wildcard tests/ke
 native-checks: $(CHECKS)
 	set -e; for check in $^; do $(CHECK_RUNNER) $$check; done
 
+# Linked without the -m flags, for which Zig would compile another C++ library.
 $(CHECKS): $(CHECK_DIR)/%$(EXE): tests/kernels/%.cc $(OBJECTS) $(HEADERS)
-	$(COMPILE) $< $(OBJECTS) -o $@
+	$(COMPILE) -c $< -o $@.o
+	$(CXX) -pthread $(filter-out -m%,$(CHECK_FLAGS)) $@.o $(OBJECTS) -o $@
 
 $(OBJECTS): $(CHECK_DIR)/%.o: $(NATIVE)/%.cc $(HEADERS) Makefile
 	mkdir -p $(@D)

@@ -35,7 +35,8 @@ def build(choice: str, folder: Path, scratch: Path) -> None:
     failure = folder / levels.FAILURE
     failure.unlink(missing_ok=True)
     if choice == "none":
-        failure.write_text("SH_JAX_BUILD_LEVELS was none")
+        if not any(folder.iterdir()):  # A checkout may have libraries from `make kernels`.
+            failure.write_text("SH_JAX_BUILD_LEVELS was none")
         return
     try:
         _build_levels(choice, folder, scratch)
@@ -84,8 +85,8 @@ def _select(choice: str, found: Compiler) -> list[Level]:
 def _build_level(
     level: Level, found: Compiler, headers: Path, sources: str, folder: Path, scratch: Path
 ) -> None:
-    flags = [*(f"-m{name}" for name in level.features), *compiler.setting("SH_JAX_CXXFLAGS")]
-    command = [*found.command, *flags]
+    own_flags = compiler.setting("SH_JAX_CXXFLAGS")
+    command = [*found.command, *(f"-m{name}" for name in level.features), *own_flags]
     settings = [*map(str.encode, command), *sorted(found.macros.encode().splitlines())]
     recipe = levels.digest([*settings, *_contents(headers / "xla/ffi/api", "*.h")])
     library = folder / f"{level.name}-{sources}-{recipe}{found.library_suffix}"
@@ -94,10 +95,12 @@ def _build_level(
     print(f"sh_jax: compiling the {level.name} kernels.", file=sys.stderr)
     includes = ["-I", str(levels.SOURCES), "-isystem", str(headers)]
     objects = _compile_all([*command, *includes], scratch / f"{level.name}-{recipe}", scratch)
+    # Without the level's flags, for which Zig would spend minutes on another C++ library.
+    link = [*found.command, *found.link_flags, *map(str, objects), *own_flags]
     # A process that starts meanwhile must never load half a file.
     with tempfile.TemporaryDirectory(prefix=".", dir=folder) as drafts:
         draft = Path(drafts, f"sh_jax_{level.name}{found.library_suffix}")
-        compiler.run([*command, "-shared", *map(str, objects), "-o", str(draft)], scratch)
+        compiler.run([*link, "-o", str(draft)], scratch)
         draft.replace(library)
     _delete([path for path in folder.glob(level.pattern("*")) if path != library])
 

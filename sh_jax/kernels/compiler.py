@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 _FLAGS = ("-std=c++17", "-O2", "-fPIC", "-ffp-contract=fast", "-fvisibility=hidden", "-pthread")
+# Unlike the others, Zig builds for this very CPU, and with debugging information.
+_ZIG_FLAGS = ("-mcpu=baseline", "-g0")
 # MinGW's g++ does not align the stack for AVX, and MSVC lacks the vector types.
 _SYSTEM_COMPILERS = () if sys.platform == "win32" else ("c++", "g++", "clang++")
 
@@ -41,6 +43,11 @@ class Compiler(NamedTuple):
             return ".dll"
         return ".dylib" if self._defines("__APPLE__") else ".so"
 
+    @property
+    def link_flags(self) -> list[str]:
+        """Zig links in its own C++ library, with 6 MB of debugging information unless stripped."""
+        return ["-shared", "-s"] if _is_zig(self.command) else ["-shared"]
+
     def _defines(self, macro: str) -> bool:
         return f"#define {macro} " in self.macros
 
@@ -54,7 +61,7 @@ def find(scratch: Path) -> Compiler:
     for candidate in candidates:
         if not shutil.which(candidate[0]):
             continue
-        command = [*candidate, *_zig_flags(candidate), *_FLAGS]
+        command = [*candidate, *(_ZIG_FLAGS if _is_zig(candidate) else ()), *_FLAGS]
         try:
             return Compiler(command, run([*command, "-dM", "-E", str(probe)], scratch))
         except BuildError as error:  # Such as the stub that macOS has in place of a compiler.
@@ -102,7 +109,5 @@ def _candidates() -> list[list[str]]:
     return candidates
 
 
-def _zig_flags(command: list[str]) -> list[str]:
-    """Unlike the others, Zig builds for this very CPU, and adds debugging information."""
-    is_zig = any(re.fullmatch(r"(python-)?zig(lang)?", Path(word).stem) for word in command)
-    return ["-mcpu=baseline", "-g0"] if is_zig else []
+def _is_zig(command: list[str]) -> bool:
+    return any(re.fullmatch(r"(python-)?zig(lang)?", Path(word).stem) for word in command)

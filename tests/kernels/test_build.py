@@ -163,6 +163,13 @@ def test_the_loader_gives_the_cause_of_a_failed_build(make, monkeypatch, name, v
     assert not (levels.LIBRARIES / levels.FAILURE).exists()
 
 
+def test_a_build_of_no_level_needs_no_compiler(make, monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    make("none")
+    with pytest.raises(FileNotFoundError, match="SH_JAX_BUILD_LEVELS was none"):
+        loader._find()
+
+
 def test_zig_stands_in_for_a_broken_compiler(make, tmp_path, monkeypatch):
     """The package is a stand-in that calls the real compiler; `make test-zig` uses the true one."""
     real = f'[ "$2" = -mcpu=baseline ] && shift 2 && PATH="{os.environ["PATH"]}" exec c++ "$@"'
