@@ -63,14 +63,17 @@ def _of_saved(path: Path) -> Facts:
     if hasher is not None:
         facts |= {"matrix": hasher.matrix.family, "pipeline": hasher.pipeline}
     if isinstance(item, Index):
+        fields = (f"{name} ({kind})" for name, kind in item.field_types.items())
         facts |= {
             "vectors": len(item),
             "metric": item.metric,
-            "ids": "text" if item.ids.dtype == object else "int64",
+            "ids": "text" if saved.has_text_ids(item) else "int64",
             "kept vectors": "none" if item.kept_dtype is None else item.kept_dtype,
             "coding": item.coding,
             "cells": item.cells,
             "probes": item.probes,
+            "spill": "yes" if item.spill else "no",
+            "fields": ", ".join(fields) or "none",
         }
     facts["bytes"] = path.stat().st_size
     return facts.items()
