@@ -94,7 +94,8 @@ def _build_level(
         return
     print(f"sh_jax: compiling the {level.name} kernels.", file=sys.stderr)
     includes = ["-I", str(levels.SOURCES), "-isystem", str(headers)]
-    objects = _compile_all([*command, *includes], scratch / f"{level.name}-{recipe}", scratch)
+    kept = scratch / f"{level.name}-{recipe}"
+    objects = _compile_all([*command, *includes], sources, kept, scratch)
     # Without the level's flags, for which Zig would spend minutes on another C++ library.
     link = [*found.command, *found.link_flags, *map(str, objects), *own_flags]
     # A process that starts meanwhile must never load half a file.
@@ -105,7 +106,7 @@ def _build_level(
     _delete([path for path in folder.glob(level.pattern("*")) if path != library])
 
 
-def _compile_all(command: list[str], folder: Path, scratch: Path) -> list[Path]:
+def _compile_all(command: list[str], sources: str, folder: Path, scratch: Path) -> list[Path]:
     """An object file in `folder` for each source, named after all that went into it."""
     folder.mkdir(exist_ok=True)
     headers = _contents(levels.SOURCES, "*.h")
@@ -116,6 +117,8 @@ def _compile_all(command: list[str], folder: Path, scratch: Path) -> list[Path]:
         if not result.exists():
             draft = result.with_suffix(f".{os.getpid()}.tmp")
             compiler.run([*command, "-c", str(source), "-o", str(draft)], scratch)
+            if levels.sources_digest() != sources:  # The file would not be what its name says.
+                raise BuildError("the C++ changed while it was being compiled")
             draft.replace(result)
         return result
 

@@ -133,6 +133,24 @@ def test_only_what_changed_is_compiled_again(make, monkeypatch):
     assert answer() == -7
 
 
+def test_an_edit_during_a_build_is_not_kept_under_the_old_name(make, monkeypatch):
+    run = compiler.run
+
+    def edit_first(command, scratch):
+        if "-c" in command:
+            (levels.SOURCES / "one.h").write_text("#define ANSWER 2\n")
+        return run(command, scratch)
+
+    original = (levels.SOURCES / "one.h").read_text()
+    with monkeypatch.context() as patch:
+        patch.setattr(compiler, "run", edit_first)
+        with pytest.raises(compiler.BuildError, match="changed while"):
+            make()
+    (levels.SOURCES / "one.h").write_text(original)
+    make()
+    assert answer() == 1
+
+
 @x86_only
 def test_a_level_that_fails_leaves_the_others(make, monkeypatch):
     monkeypatch.setenv("SH_JAX_CXXFLAGS", "-DNO_AVX512")

@@ -1,4 +1,4 @@
-"""The choice between a kernel's native body and its XLA body, and whether XLA can run at all."""
+"""The choice between a kernel's C++ and XLA backends, and whether XLA can run at all."""
 
 import functools
 import os
@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from sh_jax.kernels.loader import library, native_available  # noqa: F401
+from sh_jax.kernels import loader
 from sh_jax.kernels.xla import ffi
 
 Result = TypeVar("Result")
@@ -19,7 +19,7 @@ _forked_after_start = False
 
 def use_native() -> bool:
     """Whether XLA's programs call the C++. For direct calls, ask `loader.native_available`."""
-    return _on_cpu() and native_available() and ffi.registered()
+    return _on_cpu() and loader.native_available() and ffi.registered()
 
 
 @functools.cache
@@ -43,7 +43,7 @@ def check_not_forked() -> None:
 
 
 def choose(*args: object, native: Callable[..., Result], xla: Callable[..., Result]) -> Result:
-    """Runs the body that suits the platform for which the program is finally lowered."""
+    """Runs the backend that suits the platform for which the program is finally lowered."""
     if not use_native():
         return xla(*args)
     return jax.lax.platform_dependent(*args, cpu=native, default=xla)
@@ -60,10 +60,10 @@ def call_native(target: str, results: Any, *operands: jax.Array, **attributes: i
 
 
 def compiled(*static: str) -> Callable[[Function], Function]:
-    """`jax.jit` with these static arguments, keeping the two bodies' programs apart."""
+    """`jax.jit` with these static arguments, keeping the two backends' programs apart."""
 
     def decorate(function: Function) -> Function:
-        # JAX caches traces by function, so each body needs a function of its own.
+        # JAX caches traces by function, so each backend needs a function of its own.
         programs = [jax.jit(_on_any_sharding(function), static_argnames=static) for _ in range(2)]
 
         @functools.wraps(function)
