@@ -19,9 +19,8 @@ from sh_jax.cli.progress import bar
 from sh_jax.data.formats import detection, hdf5
 from sh_jax.data.source import check_order
 from sh_jax.errors import InputError
-from sh_jax.search import recall
 from sh_jax.search.coding.coding import CODINGS
-from sh_jax.search.recall import Recall
+from sh_jax.search.recall import Recall, Trial
 
 _PLOT_FORMATS = ("png", "pdf", "svg")
 # The flags that `sh-jax index` needs to read the file as it was read here, with their defaults.
@@ -44,7 +43,6 @@ _BENCHMARK_METRICS = {
     "dot": "ip",
     "ip": "ip",
 }
-_ROWS_WORTH_CELLS = 100_000
 
 
 class TableRow(NamedTuple):
@@ -59,6 +57,8 @@ class TableRow(NamedTuple):
     trellis_rescored: float
     learned: float
     learned_rescored: float
+    recall_asked: float
+    recall_found: float | None  # By learned codes in cells, with automatic rescoring.
 
 
 class Choice(NamedTuple):
@@ -83,9 +83,9 @@ def evaluate(arguments: Namespace) -> None:
 
     vectors, queries = _read_benchmark(arguments) or _read(arguments)
     arguments.metric = arguments.metric or "cosine"
-    results = _measure(vectors, queries, shortlist, arguments)
+    results, found = _measure(vectors, queries, shortlist, arguments)
 
-    table = _table(results)
+    table = _table(results, arguments.recall, found)
     with outputs.opened(arguments.output) as stream, files.replacing(arguments.plot) as image:
         _plot(results, arguments.top, shortlist).savefig(image, format=plot_format, dpi=120)
         if arguments.output:
@@ -94,7 +94,7 @@ def evaluate(arguments: Namespace) -> None:
             text = tabulate(table, TableRow._fields, floatfmt=".3f", missingval="-")
             stream.write(f"{text}\n".encode())
     sys.stdout.flush()  # So that the command comes last where both streams go to one place.
-    print(*_advice(results, vectors.shape, shortlist, arguments), sep="\n", file=sys.stderr)
+    print(*_advice(results, vectors.shape[1], shortlist, arguments), sep="\n", file=sys.stderr)
 
 
 def choose(results: Sequence[Recall], goal: float) -> Choice:
@@ -154,38 +154,39 @@ def _read_benchmark(arguments: Namespace) -> tuple[np.ndarray, np.ndarray] | Non
 
 def _measure(
     vectors: np.ndarray, queries: np.ndarray | None, shortlist: int, arguments: Namespace
-) -> list[Recall]:
-    key, hasher_options = streams.drawing(arguments)
+) -> tuple[list[Recall], list[float | None]]:
+    """Each coding's recall at each size; and at each size, the recall found when one is asked."""
+    key, of_hasher = streams.drawing(arguments)
     dim = vectors.shape[1]
     usual_sizes = {max(8, bits) for bits in (dim // 4, dim // 2, dim, 2 * dim, 4 * dim)}
     sizes = arguments.bits or sorted(usual_sizes)
-    results = recall.evaluate(
-        key,
-        vectors,
-        queries,
-        sizes,
-        top=arguments.top,
-        rescore=shortlist,
-        metric=arguments.metric,
-        center=not arguments.no_center,
-        hasher_options=hasher_options,
-    )
-    measured = []
+    results: list[Recall] = []
+    found: list[float | None] = []
     with (
-        bar("evaluating", len(sizes) * len(CODINGS), " indexes") as advance,
+        bar("evaluating", len(sizes) * (len(CODINGS) + 1), " indexes") as advance,
         streams.naming(vectors=arguments.vectors, queries=arguments.queries),
     ):
-        for result in results:
-            measured.append(result)
+        center = not arguments.no_center
+        trial = Trial(
+            key, vectors, queries, top=arguments.top, metric=arguments.metric, center=center
+        )
+        for bits in sizes:
+            asking = (arguments.recall, bits, arguments.cells, arguments.spill)
+            found.append(trial.when_asked(*asking) if arguments.recall else None)
             advance(1)
-    return measured
+            for coding in CODINGS:
+                results.append(trial.of_coding(coding, bits, shortlist, of_hasher))
+                advance(1)
+    return results, found
 
 
 def _of_coding(results: Sequence[Recall], coding: str) -> list[Recall]:
     return [result for result in results if result.coding == coding]
 
 
-def _table(results: Sequence[Recall]) -> list[TableRow]:
+def _table(
+    results: Sequence[Recall], asked: float, found: Sequence[float | None]
+) -> list[TableRow]:
     by_coding = [_of_coding(results, coding) for coding in CODINGS]
     return [
         TableRow(
@@ -198,24 +199,27 @@ def _table(results: Sequence[Recall]) -> list[TableRow]:
             trellis_rescored=trellis.rescored,
             learned=learned.from_codes,
             learned_rescored=learned.rescored,
+            recall_asked=asked,
+            recall_found=share,
         )
-        for sign, trellis, learned in zip(*by_coding, strict=True)
+        for sign, trellis, learned, share in zip(*by_coding, found, strict=True)
     ]
 
 
-def _advice(
-    results: Sequence[Recall], shape: tuple[int, ...], shortlist: int, arguments: Namespace
-) -> list[str]:
+def _advice(results: Sequence[Recall], dim: int, shortlist: int, arguments: Namespace) -> list[str]:
     """Lines that explain the table. The last one is the recommended command."""
-    rows, dim = shape
     lines = [
         f"Recall@{arguments.top}; hamming, asymmetric and rescored are those of sign codes. "
         f"Plot: {arguments.plot}",
         f"A float32 vector takes {4 * dim:,} bytes; rescoring {shortlist} needs the vectors too, "
         "on disk or in memory.",
     ]
-    if rows >= _ROWS_WORTH_CELLS:
-        lines.append("With this many rows, --cells=auto searches faster, for a little recall.")
+    if arguments.recall:
+        spill = " --spill" if arguments.spill else ""
+        lines.append(
+            f"recall_found is that of `search --recall={arguments.recall:g} --rescore=auto` after "
+            f"`index --coding=learned --cells={arguments.cells}{spill} --keep_vectors`."
+        )
     choice = choose(results, arguments.recall)
     if choice.recall >= arguments.recall:
         verdict = f"The smallest index that reaches {arguments.recall:g}"

@@ -1,6 +1,7 @@
 """The flags of the commands that work on vectors and indexes."""
 
 import argparse
+import contextlib
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,6 +32,19 @@ def _cells(text: str) -> int | str:
     if text != "auto" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"must be a whole number or auto, got {text!r}")
     return text if text == "auto" else int(text)
+
+
+def _shortlist(text: str) -> int | bool:
+    if text != "auto" and not text.strip().isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number or auto, got {text!r}")
+    return text == "auto" or count(text)
+
+
+def _share(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be above 0 and at most 1, such as 0.95; got {text!r}")
 
 
 def _names(text: str) -> list[str]:
@@ -122,18 +136,26 @@ def _coding(command: argparse.ArgumentParser, default_bits: str) -> None:
         choices=("sign", "trellis", "learned"),
         help="each finds more neighbours than the one before (default: sign)",
     )
-    add(
+    _grouping(command, None)
+
+
+def _grouping(command: argparse.ArgumentParser, default: str | None) -> None:
+    command.add_argument(
         "--cells",
         type=_cells,
+        default=default,
         metavar="N|auto",
-        help="sort the vectors into groups, so that a query scans a few (default: 0, scan all)",
+        help=f"group the vectors, so that a query scans a few (default: {default or 'none'})",
     )
-
-
-def _probes(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "--probes", type=count, metavar="N", help="cells to visit (default: as measured at build)"
+        "--spill", action="store_true", help="put each vector in two cells, for faster searches"
     )
+
+
+def _effort(command: argparse.ArgumentParser, found: str) -> None:
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--recall", type=_share, help=f"the share of the {found} to find (default: 0.98)")
+    add("--probes", type=count, metavar="N", help="or a fixed number of cells to visit")
 
 
 def _new_fields(command: argparse.ArgumentParser) -> None:
@@ -186,8 +208,15 @@ def search(command: argparse.ArgumentParser) -> None:
     add("--top", type=count, default=10, help="neighbours for each query (default: 10)")
     scorings = ("asymmetric", "hamming")
     add("--scoring", choices=scorings, default="asymmetric", help="default: asymmetric")
-    add("--rescore", type=count, metavar="N", help="rank a shortlist of N by true distance")
-    _probes(command)
+    add(
+        "--rescore",
+        type=_shortlist,
+        nargs="?",
+        const=True,
+        metavar="N|auto",
+        help="rank a shortlist by true distance; with auto, or alone, as long as --recall needs",
+    )
+    _effort(command, "neighbours")
     add("--where", type=_filter, metavar="JSON", help="find only the rows whose fields pass this")
     add(
         "--fields",
@@ -240,7 +269,7 @@ def duplicates(command: argparse.ArgumentParser) -> None:
     _writing(command, "csv", "jsonl")
     _new_ids(command, "row numbers")
     _coding(command, "the dimension, and at least 256")
-    _probes(command)
+    _effort(command, "pairs")
     _space(command, ("cosine", "l2"))
     _threads(command)
     _reading(command)
@@ -269,7 +298,13 @@ def evaluate(command: argparse.ArgumentParser) -> None:
     add("--bits", type=_counts, metavar="A,B", help="default: from 1/4 to 4 times the dimension")
     add("--top", type=count, default=10, help="the neighbours that count (default: 10)")
     add("--rescore", type=count, metavar="N", help="the shortlist (default: 4 times --top)")
-    add("--recall", type=float, default=0.95, help="what the advice must reach (default: 0.95)")
+    add(
+        "--recall",
+        type=float,
+        default=0.95,
+        help="to ask of a search, and of the advice (default: 0.95)",
+    )
+    _grouping(command, "auto")
     _space(command, ("cosine", "l2", "ip"))
     _threads(command)
     _reading(command)

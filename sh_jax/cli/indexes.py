@@ -118,6 +118,7 @@ def build(file: Source, vectors: np.ndarray, arguments: Namespace, **options: An
             metric=arguments.metric or "cosine",
             coding=arguments.coding or "sign",
             cells=arguments.cells or 0,
+            spill=arguments.spill,
             center=not arguments.no_center,
             progress=lambda rows: advance(rows / 2),
             **options | of_hasher,

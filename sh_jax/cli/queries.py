@@ -78,6 +78,7 @@ def _neighbours(
                 arguments.top,
                 scoring=arguments.scoring,
                 rescore=arguments.rescore,
+                recall=arguments.recall,
                 probes=arguments.probes,
                 where=arguments.where,
             )
@@ -109,6 +110,7 @@ def _groups(index: Index, radius: Radius, arguments: Namespace) -> list[list[int
         radius.angle,
         distance=radius.distance,
         rescore=index.kept_dtype is not None,
+        recall=arguments.recall,
         probes=arguments.probes,
     )
     return [group.tolist() for group in groups]

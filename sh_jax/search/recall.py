@@ -6,17 +6,17 @@ index that it judges.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
 from sh_jax import checks, limits
 from sh_jax.errors import InputError
-from sh_jax.hashing import DEFAULT_MATRIX
-from sh_jax.search.coding.coding import CODINGS
 from sh_jax.search.index import Index
 from sh_jax.search.preprocessor import check_vectors
+
+if TYPE_CHECKING:
+    import jax
 
 _MOST_HELD_OUT = 1000
 _ROWS_PER_HELD_OUT = 10
@@ -123,61 +123,79 @@ class GroundTruth:
         return np.sum(np.square(offsets), axis=1) - 2 * (queries - origin) @ offsets.T
 
 
-def evaluate(
-    key: jax.Array,
-    vectors: np.ndarray,
-    queries: np.ndarray | None,
-    sizes: Sequence[int],
-    *,
-    top: int,
-    rescore: int,
-    metric: str = "cosine",
-    center: bool = True,
-    hasher_options: Mapping[str, str] | None = None,
-) -> Iterator[Recall]:
-    """Builds an index of each size in each of `CODINGS`, and measures its recall.
+class Trial:
+    """Builds indexes of some vectors, and measures the recall of each against one ground truth.
 
     Without queries, a tenth of the rows, up to 1000, are held out as the queries.
-    `hasher_options` may name the `matrix` and `pipeline` of the codings that have a hasher.
     """
-    held_out = np.zeros(0, np.int64)
-    if queries is None:
-        held_out = _rows_to_hold_out(len(vectors))
-        queries = vectors[held_out]
-    checks.as_vectors("queries", queries, vectors.shape[1])
-    top = min(checks.as_int("top", top), len(vectors) - len(held_out))
-    truth = GroundTruth(vectors, queries, top, metric, held_out)
 
-    # A basis that was learned from the queries would flatter itself. Many rows are not copied to
-    # avoid that: the queries are then too small a share of them to matter.
-    rows = np.arange(len(vectors))
-    corpus = vectors
-    if len(held_out) and vectors.nbytes <= _MOST_COPIED_BYTES:
-        rows = np.delete(rows, held_out)
-        corpus = vectors[rows]
+    def __init__(
+        self,
+        key: "jax.Array",
+        vectors: np.ndarray,
+        queries: np.ndarray | None,
+        *,
+        top: int,
+        metric: str = "cosine",
+        center: bool = True,
+    ) -> None:
+        held_out = np.zeros(0, np.int64)
+        if queries is None:
+            held_out = _rows_to_hold_out(len(vectors))
+            queries = vectors[held_out]
+        checks.as_vectors("queries", queries, vectors.shape[1])
+        self._key = key
+        self._queries = queries
+        self._metric = metric
+        self._center = center
+        self._held_out = held_out
+        self._top = min(checks.as_int("top", top), len(vectors) - len(held_out))
+        self._truth = GroundTruth(vectors, queries, self._top, metric, held_out)
 
-    for bits in sizes:
-        for coding in CODINGS:
-            drawing = {} if coding == "learned" else hasher_options or {}
-            index = Index.build(
-                key,
-                corpus,
-                bits,
-                ids=rows,
-                metric=metric,
-                center=center,
-                coding=coding,
-                keep_vectors=True,
-                matrix=drawing.get("matrix", DEFAULT_MATRIX),
-                pipeline=drawing.get("pipeline", "short"),
-            )
-            index.remove(np.intersect1d(rows, held_out))
-            hamming = None
-            if coding == "sign" and metric != "ip":
-                hamming = truth.recall(index.search(queries, top, scoring="hamming").ids)
-            from_codes = truth.recall(index.search(queries, top).ids)
-            rescored = truth.recall(index.search(queries, top, rescore=rescore).ids)
-            yield Recall(coding, bits, index.bytes_per_vector, from_codes, rescored, hamming)
+        # A basis that was learned from the queries would flatter itself. Many rows are not copied
+        # to avoid that: the queries are then too small a share of them to matter.
+        self._rows = np.arange(len(vectors))
+        self._corpus = vectors
+        if len(held_out) and vectors.nbytes <= _MOST_COPIED_BYTES:
+            self._rows = np.delete(self._rows, held_out)
+            self._corpus = vectors[self._rows]
+
+    def of_coding(
+        self, coding: str, bits: int, rescore: int, of_hasher: Mapping[str, str]
+    ) -> Recall:
+        """What a scan of all the codes finds. `of_hasher` may name a `matrix` and a `pipeline`."""
+        index = self._index(bits, coding=coding, **({} if coding == "learned" else of_hasher))
+        has_hamming = coding == "sign" and self._metric != "ip"
+        return Recall(
+            coding,
+            bits,
+            index.bytes_per_vector,
+            from_codes=self._found(index),
+            rescored=self._found(index, rescore=rescore),
+            hamming=self._found(index, scoring="hamming") if has_hamming else None,
+        )
+
+    def when_asked(self, recall: float, bits: int, cells: int | str, spill: bool) -> float:
+        """What learned codes in cells find, when a search asks for this recall and rescores."""
+        index = self._index(bits, coding="learned", cells=cells, spill=spill)
+        return self._found(index, recall=recall, rescore=True)
+
+    def _index(self, bits: int, **options: Any) -> Index:
+        index = Index.build(
+            self._key,
+            self._corpus,
+            bits,
+            ids=self._rows,
+            metric=self._metric,
+            center=self._center,
+            keep_vectors=True,
+            **options,
+        )
+        index.remove(np.intersect1d(self._rows, self._held_out))
+        return index
+
+    def _found(self, index: Index, **options: Any) -> float:
+        return self._truth.recall(index.search(self._queries, self._top, **options).ids)
 
 
 def _rows_to_hold_out(count: int) -> np.ndarray:

@@ -61,6 +61,19 @@ def test_each_column_is_the_recall_of_its_index(cli, key, tmp_path, metric):
     assert (tmp_path / "recall.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_recall_asked_stands_beside_the_recall_found(cli, key):
+    flags = ["--queries=q.npy", "--bits=32", "--recall=0.8", "--cells=20", "--spill"]
+    errors = cli("evaluate", "x é.npy", *flags, "-o", "r.csv")[2]
+    index = sh.Index.build(key, X, 32, coding="learned", cells=20, spill=True, keep_vectors=True)
+    found = share(
+        index.search(QUERIES, recall=0.8, rescore=True).ids, true_rows(QUERIES, X, "cosine")
+    )
+    last_columns = pd.read_csv("r.csv").iloc[0, -2:].to_dict()
+    assert last_columns == {"recall_asked": 0.8, "recall_found": pytest.approx(found)}
+    assert found < 1
+    assert "--cells=20 --spill" in errors
+
+
 @pytest.mark.parametrize("most_copied", [0, 1 << 20])
 def test_held_out_queries_do_not_find_themselves(cli, monkeypatch, most_copied):
     monkeypatch.setattr(recall, "_MOST_COPIED_BYTES", most_copied)

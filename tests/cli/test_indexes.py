@@ -51,6 +51,30 @@ def test_codings_cells_and_metrics(cli, key, options):
     assert facts in cli("info", "i.shj")[1]
 
 
+def test_a_recall_is_asked_as_in_python(cli, key):
+    x = gaussian(1500, 16)
+    np.save("x.npy", x)
+    np.save("q.npy", X[:40, :16])
+    assert cli("index", "x.npy", "-o", "i.shj", "--cells=40", "--spill", "--keep_vectors")[0] == 0
+    index = sh.Index.build(key, x, cells=40, spill=True, keep_vectors=True)
+    assert sh.load("i.shj").spill
+    answers = set()
+    for flags, options in (
+        ("", {}),
+        ("--recall=0.5", {"recall": 0.5}),
+        ("--recall=0.5 --rescore=auto", {"recall": 0.5, "rescore": True}),
+        ("--rescore", {"rescore": True}),
+    ):
+        out = cli("search", "i.shj", "q.npy", *flags.split())[1]
+        answers.add(out)
+        wanted = index.search(X[:40, :16], **options).ids.ravel()
+        np.testing.assert_array_equal(pd.read_csv(io.StringIO(out))["id"], wanted)
+    assert len(answers) == 4
+    out = cli("duplicates", "i.shj", "--angle=0.6", "--recall=1")[1]
+    groups = index.duplicate_groups(0.6, rescore=True, recall=1)
+    assert pd.read_csv(io.StringIO(out))["id"].tolist() == np.concatenate(groups).tolist()
+
+
 def test_threads(cli, base, monkeypatch):
     monkeypatch.setattr(sh, "set_threads", (counts := []).append)
     assert cli("search", "base.shj", "a.npy", "--threads=1")[0] == 0
@@ -114,6 +138,9 @@ def test_ids_that_look_like_numbers_stay_text_in_an_index_of_text(cli):
         ("index b.npy --like=base.shj -o base.shj", "overwritten"),
         ("index ?.npy -o b.npy", "overwritten"),
         ("index b.npy --cells=some -o out.shj", "a whole number or auto"),
+        ("index b.npy --spill -o out.shj", "cells"),
+        ("search base.shj a.npy --recall=95", "--recall: must be above 0 and at most 1"),
+        ("search base.shj a.npy --recall=0.9 --probes=2", "not allowed with argument --recall"),
         ("search base.shj bad.npy", "bad.npy: row 70 is all zeros"),
         ("encode bad.npy --hasher=base.shj", "bad.npy: row 70 is all zeros"),
         ("duplicates a.npy", "one of the arguments --angle --similarity --distance"),
@@ -131,8 +158,9 @@ def test_a_mistake_gets_one_line_and_changes_nothing(cli, base, monkeypatch, com
     save_table("twice.parquet", [8, 9, 8], X[:3])
     save_table("text.parquet", ["500", "x"], X[:2])
     Path("ids.txt").write_text("3\n100\n")
-    cli("index", "b.npy", "-o", "other.shj", "--first_id=100")
-    cli("index", "b.npy", "-o", "ip.shj", "--metric=ip")
+    for name, flag in (("other.shj", "--first_id=100"), ("ip.shj", "--metric=ip")):
+        if name in command:
+            cli("index", "b.npy", "-o", name, flag)
     before = {path: path.read_bytes() for path in Path().iterdir()}
     status, out, err = cli(*command.split())
     assert status in (1, 2)
