@@ -114,6 +114,30 @@ def test_poor_codes_still_give_true_distances_and_an_explicit_diagonal():
     assert distances.sum() > 1.01 * np.sort(true)[:, :6].sum()
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize(("share", "value"), [(0.1, -9999), (0.5, -9999), (0.002, 1e6)])
+def test_a_code_for_missing_values_hides_no_neighbour(metric, share, value):
+    samples = gaussian(3000, 20)
+    samples[: int(share * 3000), 3] = value
+    distances, rows = NeighborsTransformer(metric=metric, cells=50).fit(samples).kneighbors(samples)
+    np.testing.assert_array_equal(rows[:, 0], np.arange(3000))
+    assert not distances[:, 0].any()
+    true = np.argsort(cdist(samples[::15], samples, metric))[:, :5]
+    assert (rows[::15, :, None] == true[:, None]).any(axis=2).mean() > 0.97
+
+
+def test_the_recall_is_the_one_asked_for():
+    samples, queries = gaussian(4000, 20), gaussian(400, 20, seed=1)
+    true = np.argsort(cdist(queries, samples))[:, :5]
+    ours = NeighborsTransformer(cells=100).fit(samples)
+    for asked, least, most in ((0.7, 0.66, 0.9), (None, 0.97, 1), (1, 1, 1)):
+        found = ours.set_params(recall=asked).kneighbors(queries, return_distance=False)
+        assert least <= (found[:, :, None] == true[:, None]).any(axis=2).mean() <= most
+    with pytest.raises(ValueError, match="either recall or probes"):
+        ours.set_params(probes=3).kneighbors(queries)
+
+
 def test_too_many_neighbours_are_refused_as_by_the_exact_transformer():
     with pytest.raises(ValueError, match="n_neighbors = 301, n_samples_fit = 300"):
         NeighborsTransformer(n_neighbors=300).fit_transform(X)

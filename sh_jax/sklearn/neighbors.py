@@ -1,20 +1,22 @@
 """The transformer from vectors to the graph of their nearest neighbours."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator
-from sklearn.neighbors import BallTree, KDTree, KNeighborsTransformer
+from sklearn.neighbors import BallTree, KDTree, KNeighborsTransformer, NearestNeighbors
+from sklearn.preprocessing import normalize
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sh_jax import checks
-from sh_jax.search.coding import fitting
-from sh_jax.search.index import Index
-from sh_jax.search.nearest import Neighbors
+from sh_jax.search.index import Index, snapshot_of
+from sh_jax.search.neighbors import Neighbors
+from sh_jax.search.preprocessor import squared_norms
 from sh_jax.sklearn.inputs import Checked, MatrixLike, Seed, Sparse, dense_blocks, key_from
 
 # scikit-learn's name of a metric -> the index's.
@@ -25,6 +27,9 @@ _MOST_TREE_FEATURES = 15
 _FEWEST_SAMPLES = 4096
 _FEWEST_BITS = 256
 _EXTRA_RESCORED = 30
+_DEFAULT_RECALL = 0.99
+# Codes cannot rank neighbours that lie this many times nearer to a query than the data's mean does.
+_RESOLUTION = 64
 
 
 class NeighborsTransformer(KNeighborsTransformer):
@@ -43,9 +48,10 @@ class NeighborsTransformer(KNeighborsTransformer):
         bits: the size of a code; by default the number of features, and at least 256.
         coding: as for `Index.build`; by default "learned" where it can be, else "trellis".
         cells: as for `Index.build`.
-        probes: as for `Index.search`; by default twice the number that the index measured.
-        rescore: how many candidates are ranked by their true distance; by default twice the
-            neighbours, and 30 more.
+        recall: the share of the true neighbours to find; by default 0.99.
+        probes: a fixed number of cells to visit, in place of `recall`.
+        rescore: a fixed number of candidates to rank by their true distance. By default `recall`
+            decides; beside `probes` it is twice the neighbours, and 30 more.
         random_state: None, an integer or a RandomState. The default gives the same graph each time.
 
     Attributes:
@@ -66,6 +72,7 @@ class NeighborsTransformer(KNeighborsTransformer):
         bits: int | None = None,
         coding: str | None = None,
         cells: int | str = "auto",
+        recall: float | None = None,
         probes: int | None = None,
         rescore: int | None = None,
         random_state: Seed = 0,
@@ -83,6 +90,7 @@ class NeighborsTransformer(KNeighborsTransformer):
         self.bits = bits
         self.coding = coding
         self.cells = cells
+        self.recall = recall
         self.probes = probes
         self.rescore = rescore
         self.random_state = random_state
@@ -135,7 +143,7 @@ class NeighborsTransformer(KNeighborsTransformer):
         return (found.distances, found.ids) if return_distance else found.ids
 
     def _index_applies(self) -> bool:
-        options = (self.bits, self.coding, self.probes, self.rescore)
+        options = (self.bits, self.coding, self.recall, self.probes, self.rescore)
         is_asked_for = self.cells != "auto" or any(option is not None for option in options)
         return (
             self.algorithm == "auto"
@@ -149,27 +157,37 @@ class NeighborsTransformer(KNeighborsTransformer):
         metric = _METRICS[self.effective_metric_]
         if metric == "cosine" and not samples.any(axis=1).all():
             return None  # A row of zeros has no direction to code.
-        return Index.build(
-            key_from(self.random_state),
-            samples,
-            max(samples.shape[1], _FEWEST_BITS) if self.bits is None else self.bits,
-            metric=metric,
-            coding=_best_coding(*samples.shape) if self.coding is None else self.coding,
-            cells=self.cells,
-            keep_vectors=True,
-        )
+        with warnings.catch_warnings():  # `_search` answers exactly where outliers would hurt.
+            warnings.filterwarnings("ignore", "A few very large vectors")
+            if self.coding is None:
+                warnings.filterwarnings("ignore", ".* to learn a basis")
+            return Index.build(
+                key_from(self.random_state),
+                samples,
+                max(samples.shape[1], _FEWEST_BITS) if self.bits is None else self.bits,
+                metric=metric,
+                coding=self.coding or "learned",
+                cells=self.cells,
+                keep_vectors=True,
+            )
 
     def _search(self, index: Index, queries: Checked, count: int) -> Neighbors:
-        rescore = 2 * count + _EXTRA_RESCORED if self.rescore is None else self.rescore
-        shortlist = max(count, checks.as_int("rescore", rescore))
-        probes = max(1, 2 * index.probes) if self.probes is None else self.probes
+        recall = self.recall
+        rescore: int = True if self.probes is None else 2 * count + _EXTRA_RESCORED
+        if recall is None and self.probes is None:
+            recall = _DEFAULT_RECALL
+        if self.rescore is not None:
+            rescore = max(count, checks.as_int("rescore", self.rescore))
         # In scikit-learn a row of zeros is at a cosine distance of 1 from all, so any rows will do.
         distances = np.ones((queries.shape[0], count))
         rows = np.tile(np.arange(count), (queries.shape[0], 1))
         first = 0
         for block in dense_blocks(queries):
             asked = block.any(axis=1) if index.metric == "cosine" else np.full(len(block), True)
-            found = index.search(block[asked], count, rescore=shortlist, probes=probes)
+            found = index.search(
+                block[asked], count, recall=recall, rescore=rescore, probes=self.probes
+            )
+            _mend_unresolved(index, block[asked], found)
             places = first + np.flatnonzero(asked)
             distances[places] = found.distances
             rows[places] = found.ids
@@ -179,9 +197,28 @@ class NeighborsTransformer(KNeighborsTransformer):
         return Neighbors(distances, rows)
 
 
-def _best_coding(samples: int, features: int) -> str:
-    has_enough_samples = samples >= fitting.LEAST_ROWS_PER_DIM * features
-    return "learned" if has_enough_samples and features <= fitting.MOST_LEARNED_DIM else "trellis"
+def _mend_unresolved(index: Index, queries: np.ndarray, found: Neighbors) -> None:
+    """Searches exactly for the queries whose neighbours are too near for codes to tell apart.
+
+    That happens where a value such as -9999 sets some samples, or the mean, far from the rest.
+    """
+    preprocessor = snapshot_of(index).codec.preprocessor
+    finest = preprocessor.distances(preprocessor.to_targets(queries).squared_norms / _RESOLUTION**2)
+    farthest = found.distances[:, -1]
+    unresolved = (farthest > 0) & (farthest < finest)
+    if not unresolved.any():
+        return
+    samples, queries = index.reconstruct(index.ids).astype(float), queries[unresolved].astype(float)
+    if index.metric == "cosine":
+        samples, queries = normalize(samples, copy=False), normalize(queries, copy=False)
+    exact = NearestNeighbors(n_neighbors=found.ids.shape[1], algorithm="brute").fit(samples)
+    rows = exact.kneighbors(queries, return_distance=False)
+    # scikit-learn's own distances come from products, which cancel badly this far out.
+    squared = np.stack([squared_norms(samples[column] - queries) for column in rows.T], axis=1)
+    order = np.argsort(squared, axis=1, kind="stable")
+    squared = np.take_along_axis(squared, order, axis=1)
+    found.distances[unresolved] = squared / 2 if index.metric == "cosine" else np.sqrt(squared)
+    found.ids[unresolved] = np.take_along_axis(rows, order, axis=1)
 
 
 def _own_row_first(found: Neighbors) -> Neighbors:

@@ -16,7 +16,14 @@ from tests.helpers import gaussian
 
 DIM, BITS = 12, 44
 KINDS = st.sampled_from(
-    [{}, {}, {"cells": 3}, {"coding": "trellis"}, {"coding": "learned", "cells": 4}, {"coding": "trellis", "cells": 5, "spill": True}]
+    [
+        {},
+        {},
+        {"cells": 3},
+        {"coding": "trellis"},
+        {"coding": "learned", "cells": 4},
+        {"coding": "trellis", "cells": 5, "spill": True},
+    ]
 )
 FILTERS = st.sampled_from(
     [

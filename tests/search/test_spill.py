@@ -24,7 +24,9 @@ def test_the_second_cell_has_the_least_soar_loss(key, tmp_path):
         losses[row, cell] = np.inf
     starts, middles = arrays["cell_starts"], arrays["spill_starts"]
     for cell in range(12):
-        own, spilled = np.split(arrays["rows"][: starts[cell + 1]], [starts[cell], middles[cell]])[1:]
+        own, spilled = np.split(arrays["rows"][: starts[cell + 1]], [starts[cell], middles[cell]])[
+            1:
+        ]
         assert own.tolist() == np.flatnonzero(first == cell).tolist()
         assert spilled.tolist() == np.flatnonzero(losses.argmin(axis=1) == cell).tolist()
 
