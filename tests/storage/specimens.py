@@ -1,9 +1,10 @@
 """Saves one file of each kind, with what it should give: python -m tests.storage.specimens FOLDER.
 
-tests/storage/v1 and v2 were made by this, and must never be made again. A new format gets a new
+tests/storage/v1, v2 and v3 were made by this, and must never be made again. A new format gets a new
 folder.
 """
 
+import datetime
 import json
 import sys
 from pathlib import Path
@@ -22,7 +23,8 @@ def behaviour(item):
     if isinstance(item, sh.Hasher):
         return {"codes": np.asarray(item.encode(PROBES)).tobytes().hex()}
     distances, ids = item.search(PROBES, 3)
-    return {"all": item.ids.tolist(), "ids": ids.tolist(), "distances": distances.round(2).tolist()}
+    seen = {"all": item.ids.tolist(), "ids": ids.tolist(), "distances": distances.round(2).tolist()}
+    return seen | ({"fields": str(item.fields(item.ids[:4]))} if item.field_types else {})
 
 
 def specimens():
@@ -60,11 +62,29 @@ def specimens_of_version_2():
     yield "learned_cells", index
 
 
+def specimens_of_version_3():
+    key, vectors = jax.random.key(0), np.cos(np.arange(130 * DIM).reshape(130, DIM) ** 2.0)
+    yield "fastfood_index", sh.Index.build(key, vectors[:9], 70, matrix="fastfood")
+    yield "spilled", sh.Index.build(key, vectors, 70, coding="trellis", cells=5, spill=True)
+    fields = {
+        "integer": [1, None, 2**60],
+        "float": [0.5, -2.0, None],
+        "boolean": [True, None, False],
+        "text": ["é", "", None],
+        "time": [datetime.datetime(2020, 2, 29, 12), None, None],
+        "utc": [None, datetime.datetime(2020, 2, 29, tzinfo=datetime.UTC), None],
+        "list": [["a", "b"], [], None],
+        "missing": [None] * 3,
+    }
+    options = {"fields": fields, "keep_vectors": True, "kept_dtype": "float16"}
+    yield "fields", sh.Index.build(key, vectors[:3], **options)
+
+
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
     expected = {}
     with registered(spinner=spinner):
-        for name, item in [*specimens(), *specimens_of_version_2()]:
+        for name, item in [*specimens(), *specimens_of_version_2(), *specimens_of_version_3()]:
             sh.save(folder / f"{name}.shj", item)
             expected[name] = behaviour(item)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
