@@ -124,13 +124,13 @@ class Codec(Immutable):
     def decode(self, rows: CodedRows, cells: np.ndarray) -> Decoded:
         """Undoes `encode` as far as it can."""
         residuals = self.coding.decode(rows.codes, rows.scales / 2)
-        centres = np.zeros_like(residuals) if self.cells is None else self.cells.centroids[cells]
+        centroids = np.zeros_like(residuals) if self.cells is None else self.cells.centroids[cells]
         if self.preprocessor.metric == "ip":
             along_axis = np.einsum("ij,j->i", residuals, self.preprocessor.axis)
             residuals -= (rows.offsets + along_axis)[:, None] * self.preprocessor.axis
-            return Decoded(centres, residuals, None)
-        norms = rows.offsets - 2 * np.einsum("ij,ij->i", centres, residuals)
-        return Decoded(centres, residuals, np.maximum(norms, 0))
+            return Decoded(centroids, residuals, None)
+        norms = rows.offsets - 2 * np.einsum("ij,ij->i", centroids, residuals)
+        return Decoded(centroids, residuals, np.maximum(norms, 0))
 
     def project(self, targets: Targets) -> QueryBatch:
         """Targets with the coordinates that codes are compared with."""
@@ -143,8 +143,8 @@ class Codec(Immutable):
 
     def difference(self, other: "Codec") -> str | None:
         """The first part in which the two differ, by name, or None if their rows can be mixed."""
-        own_centres = None if self.cells is None else self.cells.centroids
-        other_centres = None if other.cells is None else other.cells.centroids
+        own_centroids = None if self.cells is None else self.cells.centroids
+        other_centroids = None if other.cells is None else other.cells.centroids
         agreements = {
             "dimension": self.dim == other.dim,
             "metric": self.preprocessor.metric == other.preprocessor.metric,
@@ -152,7 +152,7 @@ class Codec(Immutable):
             "coding": self.coding.name == other.coding.name,
             "centre": self.preprocessor.same_as(other.preprocessor),
             "hasher or basis": self.coding.same_as(other.coding),
-            "cells": np.array_equal(own_centres, other_centres),  # type: ignore[arg-type]
+            "cells": np.array_equal(own_centroids, other_centroids),  # type: ignore[arg-type]
             "spill": self.copies == other.copies,
         }
         return next((part for part, agrees in agreements.items() if not agrees), None)

@@ -524,11 +524,11 @@ def _row_set(snapshot: Snapshot, allow: IdsLike, where: Where | None) -> RowSet 
 
 def _guess(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
     """Along each decoded residual, the vector that lies nearest to the true one."""
-    centres, residuals, true_norms = snapshot.decode(rows)
+    centroids, residuals, true_norms = snapshot.decode(rows)
     if true_norms is not None:
         norms = squared_norms(residuals)
         residuals *= np.minimum(true_norms / np.where(norms > 0, norms, 1), 1)[:, None]
-    return snapshot.codec.preprocessor.to_vectors(centres + residuals)
+    return snapshot.codec.preprocessor.to_vectors(centroids + residuals)
 
 
 def _renew_locks() -> None:

@@ -40,13 +40,9 @@ class Order(Immutable):
     rows: np.ndarray | None = None
     runs: np.ndarray | None = None
 
-    def rows_of(self, slots: np.ndarray) -> np.ndarray:
-        """The rows in these slots."""
-        return slots if self.rows is None else self.rows[slots]
-
     def by_slot(self, values: np.ndarray) -> np.ndarray:
-        """A value for each row -> one for each slot."""
-        return values if self.rows is None else values[self.rows]
+        """A value for each row -> one for each slot. A search refuses a row that is clipped."""
+        return values if self.rows is None else values.take(self.rows, mode="clip")
 
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
         """(..., copies): the slots of these rows, that in their nearest cell first."""

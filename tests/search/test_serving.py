@@ -112,28 +112,27 @@ FORKING = """
 import os, signal, sys, threading, warnings, numpy as np, sh_jax as sh
 warnings.simplefilter("ignore")
 indexes, x = [sh.load(path, mmap=True) for path in sys.argv[1:]], np.eye(48)[:3]
-indexes[0].search(np.ones((2000, 48)))  # Starts the kernels' threads.
+MANY = 700 if sh.native_available() else 1  # Enough queries for the kernels' threads.
+indexes[0].search(np.ones((3 * MANY, 48)))
+indexes[0].hasher  # Starts JAX, which the child then must not need.
 holder = threading.Thread(target=indexes[0]._lock.acquire)  # A writer at the moment of the fork.
 holder.start(), holder.join()
 if os.fork() == 0:
     signal.alarm(120)
-    try:
-        for index in [*indexes, sh.load(sys.argv[2])]:
-            index.upsert(x, [1, 2, 900])
-            assert index.search(np.tile(x, (700, 1)), 1).ids[:3, 0].tolist() == [1, 2, 900]
-            assert index.reconstruct(900).argmax() == 2
-            assert index.duplicate_groups(0.01) == []
-        print("served", flush=True)
-    except RuntimeError as error:
-        print(error, flush=True)
+    for index in [*indexes, sh.load(sys.argv[2])]:
+        index.upsert(x, [1, 2, 900])
+        assert index.search(np.tile(x, (MANY, 1)), 1).ids[:3, 0].tolist() == [1, 2, 900]
+        assert index.reconstruct(900).argmax() == 2
+        assert index.duplicate_groups(0.01) == []
+    print("served", flush=True)
     os._exit(0)
 os.wait()
 """
 
 
-def test_a_forked_worker_serves_or_fails_at_once(body, key, tmp_path):
+def test_a_forked_worker_serves(body, key, tmp_path):
     kinds = [{}, {"coding": "trellis"}, {"coding": "learned", "cells": 4, "keep_vectors": True}]
     for number, kind in enumerate(kinds):
         sh.save(tmp_path / str(number), sh.Index.build(key, embeddings(300), 192, **kind))
     done = python(FORKING, *(tmp_path / str(number) for number in range(3)), env=os.environ)
-    assert ("served" if body == "native" else "get_context('spawn')") in done.stdout, done.stderr
+    assert "served" in done.stdout, done.stderr

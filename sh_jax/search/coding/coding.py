@@ -49,7 +49,7 @@ class Coding(Immutable):
         return self.quantiser.code_format
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        """(count, dim) queries or centres -> the coordinates that codes are compared with."""
+        """(count, dim) queries or centroids -> the coordinates that codes are compared with."""
         return self.basis.project(x)
 
     def encode(self, residuals: np.ndarray, norms: np.ndarray, anchors: np.ndarray | None) -> Coded:
