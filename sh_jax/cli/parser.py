@@ -31,6 +31,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         ("encode.encode", flags.encode),
         ("evaluate.evaluate", flags.evaluate),
         ("info.info", flags.info),
+        ("check.check", _check),
         ("sweep.sweep", _sweep),
         ("sweep.report", _report),
     ):
@@ -80,6 +81,14 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     add("--coordinator", metavar="HOST:PORT", help="elsewhere: where process 0 listens")
     add("--num_processes", type=flags.count, metavar="N")
     add("--process_id", type=int, metavar="I", help="from 0")
+
+
+def _check(command: argparse.ArgumentParser) -> None:
+    """Check this machine's GPU or TPU against its CPU, and time both."""
+    groups = ("hashing", "nearest", "index", "sweep")
+    add = command.add_argument
+    add("--only", nargs="+", choices=groups, default=groups, help="default: all")
+    add("--rows", type=flags.count, default=200_000, metavar="N", help="searched (default: 200000)")
 
 
 def _report(command: argparse.ArgumentParser) -> None:

@@ -136,7 +136,7 @@ def _uses(context: Context) -> Iterator[_Use]:
 
 def _specimen(context: Context, kind: str, name: str, shape: tuple[int, ...]) -> Specimen:
     if kind == "families":
-        with user_code.blamed("family", name, None):
+        with user_code.blamed("family", name, registry.find(name)):
             return _family_specimen(context, name, *shape)
     functions, probe = _PROBES[kind]
     with (

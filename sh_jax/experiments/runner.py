@@ -38,7 +38,7 @@ class Data(NamedTuple):
         return cls(*(half for part in parts for half in np.split(part, [dataset.train_rows])))
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Context:
     """What all runners of a sweep share."""
 

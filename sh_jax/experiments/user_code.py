@@ -16,7 +16,7 @@ _LIBRARY_FOLDERS = (Path(sysconfig.get_path("stdlib")), Path(sh_jax.__file__).pa
 
 
 @contextlib.contextmanager
-def blamed(kind: str, name: str, function: Callable | None) -> Iterator[None]:
+def blamed(kind: str, name: str, function: Callable) -> Iterator[None]:
     """Turns any exception into an InputError that names the last line of the user's code.
 
     Where no such line raised it, as with a result of the wrong shape, it names the line at which
@@ -60,11 +60,9 @@ def _place(
     return _place(error.__cause__, definition) if error.__cause__ else definition
 
 
-def _definition(function: Callable | None) -> traceback.FrameSummary | None:
+def _definition(function: Callable) -> traceback.FrameSummary | None:
     while isinstance(function, functools.partial):
         function = function.func
-    if function is None:
-        return None
     function = inspect.unwrap(function)
     if not inspect.isroutine(function):  # A Flax module's class, or an object that can be called.
         function = inspect.unwrap(function.__call__)  # type: ignore[operator, union-attr]

@@ -33,7 +33,7 @@ def forget_everything():
         functions.registered.clear()
 
 
-def test_one_file_outside_the_checkout_brings_all_four(cli, tmp_path, rows_of):
+def test_one_file_outside_the_checkout_brings_all_four(cli, tmp_path, rows_of, no_report):
     blobs(tmp_path / "blobs.npz")
     (tmp_path / "mine.py").write_text(CONFIG)
     status, tables, progress = cli("sweep", "--config=mine.py")
@@ -59,7 +59,6 @@ def test_one_file_outside_the_checkout_brings_all_four(cli, tmp_path, rows_of):
     assert len(rows_of(workdir)) == 4  # Only the sign's, as results.csv has no column for phi.
 
     forget_everything()
-    shutil.rmtree(workdir / "figures")
     page = experiments.build_report(workdir).read_text()
     assert "balance: &lt;b&gt;mean |h| $" in page
     assert "<b>mean" not in page
@@ -132,6 +131,7 @@ def only_small(hasher, data, key):
         *((kind, raises, "return 1 / 0", "ZeroDivision") for kind in ("task", "model", "phi")),
         ("optimizer", raises, "return 1 / 0", "ZeroDivisionError"),
         ("matrix", raises, "return 1 / 0", "ZeroDivisionError"),
+        ("matrix", lambda key, shape: jnp.ones((3, 3)), "jnp.ones((3, 3))", "shape (3, 3)"),
         ("model", lambda classes: Broken(), "x.reshape(-1, 7, 7)", "cannot reshape"),
         ("model", lambda classes: nn.Dense(classes + 1), "classes + 1", "3) logits, not"),
         ("model", lambda classes: nn.Dense, "classes: nn.Dense,", "must return a flax"),

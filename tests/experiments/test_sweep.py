@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sh_jax as sh
-from sh_jax.experiments import build_report, default_config, run_sweep, schedule
+from sh_jax.experiments import default_config, run_sweep, schedule
 from sh_jax.experiments.lock import Lock
 from tests.helpers import blobs
 
@@ -143,7 +143,7 @@ def test_only_what_has_left_a_row_binds(config, tmp_path, rows_of):
     assert len(rows_of(workdir)) == 2
 
 
-def test_only_tasks_that_classify_need_labels(config, tmp_path, rows_of):
+def test_only_tasks_that_classify_need_labels(config, tmp_path, rows_of, capsys):
     np.save(tmp_path / "x.npy", np.load(config.data.source)["x"])
     config.update(
         matrices=("random",), data={"source": str(tmp_path / "x.npy"), "label_column": ""}
@@ -153,7 +153,7 @@ def test_only_tasks_that_classify_need_labels(config, tmp_path, rows_of):
     config.tasks = ("angles",)
     run_sweep(config, tmp_path / "w")
     assert len(rows_of(tmp_path / "w", "angles")) == 3
-    assert "Angle estimates" in build_report(tmp_path / "w").read_text()
+    assert "Angle estimates" in capsys.readouterr().out
 
 
 def test_the_baseline_can_run_alone(config, tmp_path, rows_of, capsys):
