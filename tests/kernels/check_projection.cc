@@ -1,6 +1,8 @@
 // Checks the Hadamard transform, the projections and the host's thread pool.
+#if !defined(_WIN32)
 #include <sys/wait.h>
 #include <unistd.h>
+#endif
 
 #include <chrono>
 #include <cmath>
@@ -311,7 +313,7 @@ void check_short_calls_pass_a_long_one() {
 
 // ThreadSanitizer and qemu allow no new threads in the child of a process that has some.
 void check_forked_child_has_helpers() {
-#if !defined(SH_CHECK_THREAD_SANITIZER) && defined(__x86_64__)
+#if !defined(SH_CHECK_THREAD_SANITIZER) && defined(__x86_64__) && !defined(_WIN32)
   ++cases;
   const pid_t child = fork();
   if (child == 0) {
