@@ -93,7 +93,9 @@ def _native(queries: jax.Array, steps: jax.Array, corpus: Corpus, top: int, dtyp
 def signs_of(codes: Array) -> jax.Array:
     """(..., bytes) uint8 -> (..., 8 * bytes) int8 signs. unpackbits fails if it is empty."""
     bits = jnp.asarray(codes)[..., None] >> jnp.arange(7, -1, -1, dtype=jnp.uint8) & 1
-    return 2 * bits.reshape(*codes.shape[:-1], 8 * codes.shape[-1]).astype(jnp.int8) - 1
+    is_set = bits.reshape(*codes.shape[:-1], 8 * codes.shape[-1]) == 1
+    # No arithmetic: on a CPU, jaxlib 0.10.2 gets int8's wrong if it is fused into a float sum.
+    return jnp.where(is_set, jnp.int8(1), jnp.int8(-1))
 
 
 def exact_dots(platform: Platform, weights: Array, levels: Array) -> jax.Array:
