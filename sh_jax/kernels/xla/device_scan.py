@@ -1,4 +1,4 @@
-"""The scan as a JAX program, for an accelerator, a mesh, or a CPU without the native kernels.
+"""The index's scan as a JAX program, for the devices of a mesh.
 
 Each segment is sent to the devices once, and every size is padded to one of a few.
 """
@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from sh_jax import limits
 from sh_jax.checks import Array
 from sh_jax.kernels.index.dense import lowest
-from sh_jax.kernels.index.queries import Queries, Ranking
+from sh_jax.kernels.index.queries import Queries, TopK
 from sh_jax.kernels.index.rows import RowSet, TiledRows
 from sh_jax.kernels.xla import dispatch, host
 from sh_jax.kernels.xla.platforms import Platform
@@ -58,8 +58,8 @@ def padded_rows(rows: int) -> int:
     return max(-(-rows >> spare) << spare, _LEAST_ROWS)
 
 
-def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None) -> Ranking:
-    """As `scan.scan`."""
+def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None) -> TopK:
+    """The `top` best slots of each query, ties to the lowest; (inf, -1) in an empty place."""
     dispatch.check_not_forked()
     count = len(queries.rows)
     widest = max(padded_top(top), rows.cells, len(rows.code_format.leading))
@@ -69,7 +69,7 @@ def scan(rows: RowSet, queries: Queries, top: int, mesh: Mesh | None) -> Ranking
         None if mask is None else _spread(host.pad_rows(mask, len(segment.codes)), mesh)
         for mask, segment in zip(rows.masks, segments, strict=True)
     ]
-    result = Ranking.allocate(count, top)
+    result = TopK.allocate(count, top)
     for start in range(0, count, block_rows):
         selection = np.arange(start, min(start + block_rows, count))
         block = _prepare(rows, queries.take(selection), block_rows, mesh)
@@ -147,7 +147,7 @@ def _prepare(rows: RowSet, queries: Queries, size: int, mesh: Mesh | None) -> De
     return jax.tree.map(lambda array: _copy_to_all(host.pad_rows(array, size), mesh), prepared)
 
 
-def _merge(found: list[Found], starts: np.ndarray, count: int, top: int) -> Ranking:
+def _merge(found: list[Found], starts: np.ndarray, count: int, top: int) -> TopK:
     """The segments' lists as one. No segments give empty lists."""
     scores = [np.full((count, 1), np.inf, np.float32)]
     slots = [np.full((count, 1), -1, np.int32)]
