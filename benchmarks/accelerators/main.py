@@ -19,6 +19,7 @@ _GROUPS = {
     "long": hashing.long_vectors,
     "search": search.searching,
     "mnist": protocol.protocol,
+    "tasks": protocol.other_tasks,
 }
 
 
