@@ -7,11 +7,12 @@ import ast
 import datetime
 import json
 import re
+import uuid
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from sh_jax.data.ids import is_integer
+from sh_jax.data.ids import as_texts, is_integer
 from sh_jax.data.source import Source
 from sh_jax.errors import InputError, shortened
 
@@ -30,6 +31,9 @@ def typed(
     converted = {}
     for name, values in fields.items():
         type_ = wanted.get(name, "unknown")
+        if any(isinstance(value, bytes | uuid.UUID) for value in values):  # As HDF5's text is.
+            texts = as_texts(file.path, values)
+            values = [None if v is None else text for v, text in zip(values, texts, strict=True)]
         is_text = all(isinstance(value, str | None) for value in values)
         if type_ == "text":
             values = [_as_text(value) for value in values]

@@ -6,6 +6,7 @@ folder, a pattern and a list of files fare alike.
 """
 
 import collections
+import functools
 import json
 import os
 import re
@@ -19,13 +20,11 @@ from sh_jax.data import faults
 from sh_jax.data.source import Columns
 from sh_jax.errors import InputError, listed, shortened
 
-# The formats in which data sets with a manifest keep their rows.
-_GOVERNED_SUFFIXES = (".arrow", ".parquet")
 # The folders that a table makes within its own: partitions, and the like.
 _INNER_FOLDER = re.compile(r".*=.*|data|bucket-\d+|_change_data|_delta_log|\w\w")
 _SHARD_NAME = re.compile(r"(.*?)(\d+)[-_]of[-_](\d+)(?:-[0-9a-f]{8,})?(\D*)")
 _UNREAD_TABLES = {
-    "metadata/*.metadata.json": "an Apache Iceberg table",
+    "metadata/[v0-9][0-9]*.metadata.json": "an Apache Iceberg table",
     ".hoodie*": "an Apache Hudi table",
     "snapshot/snapshot-*": "an Apache Paimon table",
     "_versions/*.manifest": "a Lance data set",
@@ -44,16 +43,16 @@ class Manifest(NamedTuple):
     has_plain_files: bool = True  # Each file holds just its live rows, under their own names.
 
 
-def of_folder(folder: Path) -> Manifest | None:
-    """The manifest that lies in this folder, if any."""
+def of_folder(folder: Path, suffix: str | None = None) -> Manifest | None:
+    """The manifest in this folder, if any: of all its files, or of those with a suffix."""
     for pattern, kind in _UNREAD_TABLES.items():
         if record := next(folder.glob(pattern), None):
             raise InputError(
                 f"{folder} is {kind} (it has {record.relative_to(folder)}), whose files alone do "
                 "not tell what it holds. Export its rows to one Parquet or .npy file."
             )
-    for name, read in _READERS.items():
-        if os.path.lexists(record := folder / name):
+    for name, (governed, read) in _READERS.items():
+        if suffix in (None, governed) and os.path.lexists(record := folder / name):
             try:
                 manifest = read(record)
             except InputError:
@@ -101,20 +100,19 @@ def refers_to_absent(record: object, absent: Iterable[object], advice: str = "")
 
 def _manifests_of(files: Sequence[Path]) -> dict[Path, Manifest]:
     """The manifest of each file that lies in a data set with one."""
-    by_folder: dict[Path, Manifest | None] = {}
 
-    def above(folder: Path) -> Manifest | None:
-        if folder not in by_folder:
-            by_folder[folder] = of_folder(folder)
-            if by_folder[folder] is None and _INNER_FOLDER.fullmatch(folder.name):
-                by_folder[folder] = above(folder.parent)
-        return by_folder[folder]
+    @functools.cache
+    def above(folder: Path, suffix: str) -> Manifest | None:
+        manifest = of_folder(folder, suffix)
+        if manifest is None and _INNER_FOLDER.fullmatch(folder.name):
+            return above(folder.parent, suffix)
+        return manifest
 
     manifests = {}
     for file in files:
-        if file.suffix in _GOVERNED_SUFFIXES:
-            manifest = above(Path(os.path.abspath(file)).parent) or above(file.resolve().parent)
-            if manifest and all(other.suffix == file.suffix for other in manifest.files[:1]):
+        if any(file.suffix == governed for governed, _ in _READERS.values()):
+            as_named, as_linked = Path(os.path.abspath(file)).parent, file.resolve().parent
+            if manifest := above(as_named, file.suffix) or above(as_linked, file.suffix):
                 manifests[file] = manifest
     return manifests
 
@@ -208,6 +206,8 @@ def _hugging_face(record: Path) -> Manifest | None:
     folder = record.parent
     if not (folder / "dataset_info.json").exists() and not any(folder.glob("data-*.arrow")):
         return None  # Another program's state.
+    if (folder / "dataset_dict.json").exists():
+        raise InputError(f"{record} and dataset_dict.json contradict each other; remove the older.")
     splits = folder.resolve().parent / "dataset_dict.json"
     if splits.exists() and folder.resolve().name not in json.loads(splits.read_bytes())["splits"]:
         raise InputError(f"{splits} does not list {folder}, so that is no part of the data set.")
@@ -237,6 +237,8 @@ def _delta(record: Path) -> Manifest:
 
 def _parquet_summary(record: Path) -> Manifest | None:
     """The footers of all the files, as Dask and pyarrow can gather them."""
+    if record.is_dir() or not any(record.parent.rglob("*.parquet")):
+        return None  # Another program's.
     import pyarrow.parquet  # It is slow to import.
 
     with faults.explaining(record, "a Parquet summary"):
@@ -258,10 +260,16 @@ def _spark_stream(record: Path) -> Manifest:
     return Manifest(record, [f for f, a in zip(files, actions.values(), strict=True) if a == "add"])
 
 
-_READERS: dict[str, Callable[[Path], Manifest | None]] = {
-    "_delta_log": _delta,
-    "_spark_metadata": _spark_stream,
-    "_metadata": _parquet_summary,
-    "state.json": _hugging_face,
-    "dataset_dict.json": _hugging_face_splits,
+# Each record's name, the suffix of the files that it lists, and its reader.
+_READERS: dict[str, tuple[str, Callable[[Path], Manifest | None]]] = {
+    "_delta_log": (".parquet", _delta),
+    "_spark_metadata": (".parquet", _spark_stream),
+    "_metadata": (".parquet", _parquet_summary),
+    "state.json": (".arrow", _hugging_face),
+    "dataset_dict.json": (".arrow", _hugging_face_splits),
 }
+
+
+def is_record(path: Path) -> bool:
+    """Whether it is a manifest or a log, or lies in a log."""
+    return path.name in _READERS or path.parent.name in ("_delta_log", "_spark_metadata")

@@ -15,20 +15,23 @@ from sh_jax.data.formats import detection
 from sh_jax.data.source import Chunk, Columns, Source
 from sh_jax.errors import InputError, listed
 
-# What Spark and Hugging Face datasets keep beside their shards, and hidden files.
-_BOOKKEEPING = re.compile(r"\..*|_SUCCESS|_(common_)?metadata|state\.json|dataset_info\.json")
+# What Spark and Hugging Face datasets keep beside their shards and manifests.
+_BOOKKEEPING = ("_SUCCESS", "_common_metadata", "dataset_info.json")
 _NO_SHARD = re.compile(r"(?i:readme|licen[sc]e)(\..*)?|cache-[0-9a-f]{16}.*\.arrow|_.*")
 
 
 def expand(paths: Sequence[Path], columns: Columns) -> list[Path]:
     """What these files, folders and glob patterns stand for: files, and the folders of tables."""
+    is_named_alone = len(paths) == 1 and paths[0].is_file()
+    if len(paths) > 1:  # A shell may have made them of `folder/*`.
+        paths = [path for path in paths if not _is_bookkeeping(path)] or paths
     files = [file for path in _as_meant(paths) for file in _files_of(path)]
     seen: set[Path] = set()
     for file in files:
         if file.resolve() in seen:
             raise InputError(f"{file} is given twice.")
         seen.add(file.resolve())
-    return manifests.apply(files, columns, is_named_alone=len(files) == 1 and files == list(paths))
+    return manifests.apply(files, columns, is_named_alone=is_named_alone)
 
 
 def files_at(path: Path) -> list[Path]:
@@ -39,9 +42,7 @@ def files_at(path: Path) -> list[Path]:
         files = [path]
     else:
         matches = map(Path, glob.glob(str(path), recursive=True))
-        files = [
-            file for file in matches if file.is_file() and not _BOOKKEEPING.fullmatch(file.name)
-        ]
+        files = [file for file in matches if file.is_file() and not _is_passed_over(file)]
     return sorted(files, key=_natural_key)
 
 
@@ -116,8 +117,16 @@ def _entries(folder: Path) -> Iterator[Path]:
     for entry in folder.iterdir():
         if entry.is_dir() and "=" in entry.name:
             yield from _entries(entry)
-        elif not _BOOKKEEPING.fullmatch(entry.name):
+        elif not _is_passed_over(entry):
             yield entry
+
+
+def _is_bookkeeping(path: Path) -> bool:
+    return path.name in _BOOKKEEPING or manifests.is_record(path)
+
+
+def _is_passed_over(entry: Path) -> bool:
+    return entry.name.startswith(".") or _is_bookkeeping(entry)
 
 
 def _may_be_shard(entry: Path) -> bool:

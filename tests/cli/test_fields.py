@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 import duckdb
+import h5py
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -102,10 +103,13 @@ def test_fields_from_partitions_members_arrays_and_late_records(cli):
     query = "SELECT n AS id, [n, 1.5] AS v, 2020 + n AS year, {'a': n} AS m FROM range(2) AS t(n)"
     duckdb.sql(f"COPY ({query}) TO '{Path.cwd() / 'parts'}' (FORMAT parquet, PARTITION_BY year)")
     np.savez("t.npz", v=X[:2], lang=["de", "fr"], label=[4, 5])
+    with h5py.File("t.h5", "w") as file:
+        file.update(v=X[:2], lang=["de", "é"])
     Path("t.jsonl").write_text('{"v": [1, 2]}\n' * 99 + '{"v": [2, 1], "m": {"a": "x"}}')
     for name, row, wanted in (
         ("parts", 1, {"year": 2021, "m.a": 1}),
         ("t.npz", 1, {"lang": "fr", "label": 5}),
+        ("t.h5", 1, {"lang": "é"}),
         ("t.jsonl", 99, {"m.a": "x"}),
     ):
         status, _, errors = cli("index", name, "-o", "i.shj", "--fields", ",".join(wanted))

@@ -27,15 +27,16 @@ IDS = [str(row) for row in range(24)]
 TABLE = arrow(range(24), X)
 
 
-@pytest.fixture(params=["folder", "pattern", "list"])
+@pytest.fixture(params=["folder", "pattern", "list", "star"])
 def read_all(request):
-    """Reads a folder's files with a suffix, which are named in one of the three ways."""
+    """Reads a folder's files with a suffix, which are named in each of the ways."""
 
     def run(folder, suffix, **columns):
         paths = {
             "folder": [folder],
             "pattern": [folder / "**" / f"*{suffix}"],
             "list": sorted(folder.rglob(f"*{suffix}")),
+            "star": sorted(folder.glob("[!.]*")),
         }[request.param]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -96,6 +97,18 @@ def test_splits(tmp_path):
     assert read(tmp_path)[0].ids == IDS
     with pytest.raises(sh.InputError, match=r"dataset_dict\.json does not list .*test"):
         read(tmp_path / "*" / "*.arrow")
+
+
+def test_records_govern_only_their_own_files(tmp_path):
+    splits = {"train": hugging_face(), "test": hugging_face()}
+    datasets.DatasetDict(splits).save_to_disk(tmp_path)
+    (tmp_path / "_metadata").mkdir()
+    for path in (tmp_path / "export.parquet", tmp_path / "train" / "export.parquet"):
+        pa.parquet.write_table(TABLE, path)
+        assert read(path)[0].ids == IDS
+    hugging_face().save_to_disk(tmp_path)
+    with pytest.raises(sh.InputError, match=r"state\.json and dataset_dict\.json contradict"):
+        read(tmp_path)
 
 
 def save_series(folder, count, name="train-{:05}-of-{:05}.parquet", first=0):

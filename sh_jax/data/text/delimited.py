@@ -150,7 +150,9 @@ class _Parser:
 
     def _question(self) -> str:
         option = f"{self.columns.prefix}escapes"
-        return f"Pass {option}=yes if PostgreSQL's COPY wrote the file, and else {option}=no"
+        return (
+            f"Pass {option}=yes if PostgreSQL's COPY wrote it in its text format, else {option}=no"
+        )
 
     def _label(self, record: Record, column: int) -> str:
         label = self._text(record, column).strip()
