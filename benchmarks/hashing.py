@@ -72,18 +72,17 @@ def _by_faiss(x: np.ndarray) -> dict[str, Work]:
 
 
 def circulants() -> Iterator[Row]:
-    """n = k beside the fastest fast transform, then few bits of long vectors, and a lone one."""
-    targets = {384: 4, 768: 4, 1024: 6, 1536: 4, 3072: 4, 4096: 6, 16384: 7}
-    for n, target in targets.items():
+    """n = k beside the fastest fast transform, then few bits of long vectors, and a single one."""
+    for n in (384, 768, 1024, 1536, 3072, 4096, 16384):
         x = gaussian(_VALUES // n, n)
         device_x, hasher = jnp.asarray(x), sh.make_hasher(_KEY, n, n)
         by_scipy = _by_scipy(hasher, x)
         _same_bits(hasher.encode(x), np.concatenate(by_scipy()), "scipy.fft")
         ours = functools.partial(hasher.encode, device_x)
         times = race(ours=ours, **{"scipy.fft": by_scipy}, **_by_faiss(x))
-        yield versus("encode", f"n = k = {n}", times, len(x), target)
+        yield versus("encode", f"n = k = {n}", times, len(x))
     yield from _few_bits()
-    yield _lone_vector()
+    yield _single_vector()
 
 
 def _few_bits() -> Iterator[Row]:
@@ -96,10 +95,10 @@ def _few_bits() -> Iterator[Row]:
         _same_bits(hasher.encode(long_rows), np.concatenate(by_scipy()), "scipy.fft")
         ours = functools.partial(hasher.encode, long_rows)
         times = race(ours=ours, **{"our n = k = 1024": reference})
-        yield versus("encode", f"n = {n}, k = 256, for 1024 values", times, len(x), 1 / 1.5)
+        yield versus("encode", f"n = {n}, k = 256, for 1024 values", times, len(x))
 
 
-def _lone_vector() -> Row:
+def _single_vector() -> Row:
     """Calls come in runs, since the timer and the wait for a result would outweigh a single one."""
     vectors, hasher = list(gaussian(200, 1024)), sh.make_hasher(_KEY, 1024, 1024)
     by_scipy = _scipy_encoder(hasher, workers=None)
@@ -114,26 +113,36 @@ def _lone_vector() -> Row:
 
     _same_bits(list(map(hasher.encode, vectors)), list(map(by_scipy, vectors)), "one vector")
     times = race(ours=ours, **{"scipy.fft": peer})
-    return versus("encode", "one NumPy vector, n = k = 1024", times, len(vectors), 0.8)
+    return versus("encode", "one NumPy vector, n = k = 1024", times, len(vectors))
 
 
 def variants() -> Iterator[Row]:
-    """Beside our own circulant at n = k = 1024."""
+    """Beside our own circulant at n = k = 1024, and then SORF beside its like."""
     rows = _VALUES // 1024
     x = jnp.asarray(gaussian(rows, 1024))
     reference = functools.partial(sh.make_hasher(_KEY, 1024, 1024).encode, x)
-    cases: list[tuple[str, int, dict, float | None]] = [
-        ("toeplitz", 1024, {"matrix": "toeplitz"}, 0.4),
-        ("extended pipeline", 1024, {"pipeline": "extended"}, 0.4),
-        ("n = k = 784", 784, {}, 0.4),
-        ("n = k = 1000", 1000, {}, 0.4),
-        *((name, 1024, {"matrix": name}, None) for name in _CIRCULANTS[1:]),
+    cases: list[tuple[str, int, dict]] = [
+        ("toeplitz", 1024, {"matrix": "toeplitz"}),
+        ("extended pipeline", 1024, {"pipeline": "extended"}),
+        ("n = k = 784", 784, {}),
+        ("n = k = 1000", 1000, {}),
+        *((name, 1024, {"matrix": name}) for name in (*_CIRCULANTS[1:], "sorf", "fastfood")),
     ]
-    for work, n, options, target in cases:
+    for work, n, options in cases:
         hasher, inputs = sh.make_hasher(_KEY, n, n, **options), x[:, :n]
         _same_bits(hasher.encode(inputs), np.packbits(inputs @ hasher.dense().T >= 0, axis=1), work)
         times = race(ours=functools.partial(hasher.encode, inputs), **{"our circulant": reference})
-        yield versus("encode variants", work, times, rows, target)
+        yield versus("encode variants", work, times, rows)
+    yield from _sorf()
+
+
+def _sorf() -> Iterator[Row]:
+    """Beside FAISS's rotation, which is also three rounds of signs and Hadamard transforms."""
+    for n in (1024, 16384):
+        x = gaussian(_VALUES // n, n)
+        ours = functools.partial(sh.make_hasher(_KEY, n, n, "sorf").encode, jnp.asarray(x))
+        times = race(ours=ours, **_by_faiss(x))
+        yield versus("encode variants", f"sorf, n = k = {n}", times, len(x))
 
 
 def against_dense() -> Iterator[Row]:
@@ -141,12 +150,7 @@ def against_dense() -> Iterator[Row]:
     x = gaussian(_VALUES // 1024, 1024)
     device_x = jnp.asarray(x)
     by_xla = jax.jit(lambda x, w: jnp.packbits(x @ w >= 0, axis=1))
-    kinds = {
-        "random": ["random"],
-        "bin_perm": ["bin_perm"],
-        "structured": [*_CIRCULANTS, "toeplitz"],
-    }
-    for kind, names in kinds.items():
+    for names in (["random"], ["bin_perm"], [*_CIRCULANTS, "toeplitz"], ["sorf", "fastfood"]):
         rows = []
         for k in (16, 32, 64, 256, 1024):
             hashers = {name: sh.make_hasher(_KEY, 1024, k, name) for name in names}
@@ -161,8 +165,7 @@ def against_dense() -> Iterator[Row]:
             )
             slowest = max(names, key=lambda name: times[f"ours {name}"])
             times["ours"] = times[f"ours {slowest}"]
-            target = 1 if kind == "structured" else 1 / 1.2
-            rows.append(versus("dense matmul", f"{slowest}, k = {k}", times, len(x), target))
+            rows.append(versus("dense matmul", f"{slowest}, k = {k}", times, len(x)))
         yield min(rows, key=lambda row: row.ratio or 0)
 
 
@@ -175,7 +178,7 @@ def transforms() -> Iterator[Row]:
         peer = functools.partial(fht_cpu.fht, x, inplace=False)
         require(np.allclose(sh.hadamard(device_x), peer() / n**0.5, atol=1e-4), "fht-cpu")
         times = race(ours=functools.partial(sh.hadamard, device_x), **{"fht-cpu": peer})
-        yield versus("Hadamard", f"n = {n}, into a new array", times, len(x), 1 / 1.5)
+        yield versus("Hadamard", f"n = {n}, into a new array", times, len(x))
         spare = [device_x + 0]
 
         def ours(spare: list = spare, x: jax.Array = device_x) -> jax.Array:
@@ -183,7 +186,7 @@ def transforms() -> Iterator[Row]:
             return spare[0]
 
         times = race(ours=ours, **{"fht-cpu in place": functools.partial(fht_cpu.fht, x.copy())})
-        yield versus("Hadamard", f"n = {n}, into a donated array", times, len(x), 1 / 1.5)
+        yield versus("Hadamard", f"n = {n}, into a donated array", times, len(x))
 
 
 def overheads() -> Iterator[Row]:

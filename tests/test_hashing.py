@@ -256,3 +256,30 @@ def test_linear_transpose_of_more_rows_than_one_block(body, key):
     hasher, y = sh.make_hasher(key, 4096, 4096), gaussian(300, 4096)
     (pulled,) = jax.jit(jax.linear_transpose(hasher.project, y))(y)
     np.testing.assert_allclose(hasher.project(pulled) / 4096, y, atol=1e-4)  # It is orthogonal.
+
+
+REDUCTIONS = {
+    "sum of signs": lambda h, x, xp: h(x).sum(),
+    "squares": lambda h, x, xp: xp.square(h(x[:200]) - h(x[200:])).sum(),
+    "L1": lambda h, x, xp: xp.abs(h(x[:200]) - h(x[200:])).sum(axis=1).max(),
+    "angles of signs": lambda h, x, xp: xp.abs(
+        sh.estimate_angle(h(x[:200]), h(x[200:])) - 1
+    ).mean(),
+    "angles of codes": lambda h, x, xp: xp.abs(
+        sh.estimate_angle(h.encode(x[:200]), h.encode(x[200:]), h.bits) - 1
+    ).mean(),
+    "drawn signs": lambda h, x, xp: xp.abs(h(x) - h.column_signs[:64]).sum(),
+}
+
+
+@pytest.mark.parametrize("name", REDUCTIONS)
+def test_a_reduction_that_is_fused_with_the_hasher(key, name):
+    """jaxlib 0.10.2 miscompiles int8 arithmetic that it fuses into a sum of floats on a CPU."""
+    reduce, keys, x = REDUCTIONS[name], jax.random.split(key, 2), gaussian(400, 128)
+
+    def draw(key):
+        return sh.make_hasher(key, 128, 64, "random")
+
+    fused = jax.jit(jax.vmap(lambda key, x: reduce(draw(key), x, jnp), (0, None)))
+    wanted = [reduce(draw(key), x, np) for key in keys]
+    np.testing.assert_allclose(fused(keys, x), wanted, rtol=1e-4)

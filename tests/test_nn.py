@@ -270,3 +270,16 @@ def test_a_trained_layer_gives_a_hasher_that_can_be_saved(key, tmp_path):
     assert jax.tree.leaves(variables["params"])[0].dtype == jnp.bfloat16
     sh.save(tmp_path / "f", layer.apply(variables, x, method="to_hasher"))
     np.testing.assert_array_equal(sh.load(tmp_path / "f")(x), layer.apply(variables, x))
+
+
+def test_a_sum_that_is_fused_with_the_layer(key):
+    """jaxlib 0.10.2 miscompiles int8 arithmetic that it fuses into a sum of floats on a CPU."""
+    layer, keys, x = HashLayer(64, "random"), jax.random.split(key, 2), gaussian(400, 128)
+
+    def gaps(key, x):
+        variables = layer.init(key, x)
+        return layer.apply(variables, x[:200]) - layer.apply(variables, x[200:])
+
+    fused = jax.jit(jax.vmap(lambda key, x: jnp.abs(gaps(key, x)).sum(), (0, None)))
+    wanted = [np.abs(gaps(key, x)).sum() for key in keys]
+    np.testing.assert_allclose(fused(keys, x), wanted, rtol=1e-4)

@@ -139,4 +139,6 @@ def is_traced(tree: object) -> bool:
 
 def draw_signs(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Independent int8 signs, the same in JAX's 32-bit and 64-bit modes."""
-    return 1 - 2 * (jax.random.bits(key, shape, jnp.uint32) >> 31).astype(jnp.int8)
+    # A select, since jaxlib 0.10.2 miscompiles int8 arithmetic that it fuses into a sum of floats.
+    is_negative = jax.random.bits(key, shape, jnp.uint32) >> 31 == 1
+    return jnp.where(is_negative, jnp.int8(-1), jnp.int8(1))

@@ -4,11 +4,13 @@ from sh_jax.experiments import user_code
 from sh_jax.experiments.cells import Cell
 from sh_jax.experiments.registry import Registry
 from sh_jax.experiments.runner import Context, Runner
-from sh_jax.experiments.tasks import angles, knn, network
+from sh_jax.experiments.tasks import angles, cost, kernel, knn, network, recall
 from sh_jax.experiments.tasks.measured import Measure, MeasureRunner
 from sh_jax.experiments.tasks.task import Task
 
-BUILT_IN = {module.TASK.name: module.TASK for module in (network, knn, angles)}
+BUILT_IN = {
+    module.TASK.name: module.TASK for module in (network, knn, angles, recall, kernel, cost)
+}
 TASKS = Registry("task", ("hasher", "data", "key"), BUILT_IN)
 
 
