@@ -111,6 +111,7 @@ def merge(arguments: Namespace) -> None:
 def build(file: Source, vectors: np.ndarray, arguments: Namespace, **options: Any) -> Index:
     """A new index, as the flags and these further options of `Index.build` describe it."""
     key, of_hasher = streams.drawing(arguments)
+    options |= of_hasher
     with bar("indexing", len(vectors)) as advance, streams.naming(vectors=file.path):
         built = Index.build(
             key,
@@ -121,7 +122,7 @@ def build(file: Source, vectors: np.ndarray, arguments: Namespace, **options: An
             spill=arguments.spill,
             center=not arguments.no_center,
             progress=lambda rows: advance(rows / 2),
-            **options | of_hasher,
+            **options,
         )
     saved.record_column_order(built, file.order)
     return built

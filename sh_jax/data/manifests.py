@@ -46,9 +46,9 @@ class Manifest(NamedTuple):
 def of_folder(folder: Path, suffix: str | None = None) -> Manifest | None:
     """The manifest in this folder, if any: of all its files, or of those with a suffix."""
     for pattern, kind in _UNREAD_TABLES.items():
-        if record := next(folder.glob(pattern), None):
+        if mark := next(folder.glob(pattern), None):
             raise InputError(
-                f"{folder} is {kind} (it has {record.relative_to(folder)}), whose files alone do "
+                f"{folder} is {kind} (it has {mark.relative_to(folder)}), whose files alone do "
                 "not tell what it holds. Export its rows to one Parquet or .npy file."
             )
     for name, (governed, read) in _READERS.items():

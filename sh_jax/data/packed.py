@@ -43,15 +43,20 @@ def are_vectors(column: Sequence[str | bytes]) -> bool:
     length, count = collections.Counter(map(len, raws)).most_common(1)[0]
     if count < len(column) / 2:
         return False
-    is_long = length > _LONGEST_DIGEST and count > max(1, 0.9 * len(column))
-    return is_long or sum(map(looks_like_float32, raws)) >= len(column) / 2
+    # A lone cell of raw bytes may be any blob, such as an image.
+    is_even = count > 0.9 * len(column) and (count > 1 or isinstance(column[0], str))
+    if is_even and length > _LONGEST_DIGEST:
+        return True
+    likely = [looks_like(raw, "float32") or looks_like(raw, "float64") for raw in raws]
+    return sum(likely) >= len(column) / 2
 
 
-def looks_like_float32(raw: bytes) -> bool:
-    """Bytes of any other kind give floats of every magnitude, from 1e-38 to 1e38."""
-    if len(raw) % 4 or _PRINTABLE.fullmatch(raw):  # Digits would make likely floats.
+def looks_like(raw: bytes, float_type: str) -> bool:
+    """Bytes of any other kind give floats of every magnitude, from 1e-38 to 1e38 or beyond."""
+    dtype = dtype_of(float_type)
+    if len(raw) % dtype.itemsize or _PRINTABLE.fullmatch(raw):  # Digits would make likely floats.
         return False
-    sizes = np.abs(np.frombuffer(raw, "<f4"))
+    sizes = np.abs(np.frombuffer(raw, dtype))
     is_tiny = (sizes > 0) & (sizes < 1e-12)
     return bool(len(sizes) and (sizes < 1e12).all() and is_tiny.mean() < 0.1)
 

@@ -27,9 +27,10 @@ def with_values(file: Source, values: Mapping[str, str | None], fields: Sequence
         for chunk in file.chunks():
             own = iter(chunk.fields.items())
             rows = len(chunk.vectors)
-            pairs = [
-                (name, [values[name]] * rows) if name in values else next(own) for name in fields
-            ]
-            yield chunk._replace(fields=dict(pairs))
+            kept: dict[str, list[object]] = {}
+            for name in fields:
+                title, cells = (name, [values[name]] * rows) if name in values else next(own)
+                kept[title] = list(cells)
+            yield chunk._replace(fields=kept)
 
     return dataclasses.replace(file, chunks=chunks, mapped=None, untyped=file.untyped | set(values))

@@ -89,7 +89,7 @@ class Reader:
         if len(raw) % dtype.itemsize:
             raise BadCell(f"{len(raw):,} bytes are no whole number of {name} values; see {option}")
         if not self._columns.vector_type and not self._has_announced and any(raw):
-            if not packed.looks_like_float32(raw):
+            if not packed.looks_like(raw, name):
                 raise BadCell(f"the bytes do not look like {name}; give their type by {option}")
             self._has_announced = True
             warnings.warn(

@@ -74,6 +74,13 @@ def test_base64_is_all_the_numbers_that_a_text_table_needs(tmp_path, header):
     assert (chunk.ids, chunk.vectors.tolist()) == (ids, x.tolist())
 
 
+def test_short_vectors_of_float64_in_a_text_table(tmp_path):
+    x = X[:, :4].astype(float)
+    lines = (f"d{i},{base64.b64encode(row.tobytes()).decode()}\n" for i, row in enumerate(x))
+    (tmp_path / "t.csv").write_text("id,data\n" + "".join(lines))
+    np.testing.assert_array_equal(read(tmp_path / "t.csv", vector_type="float64")[0].vectors, x)
+
+
 @pytest.mark.parametrize("dtype", ["float64", "float16", ml_dtypes.bfloat16, "int8", "uint8"])
 @pytest.mark.parametrize("name", ["t.parquet", "t.csv"])
 def test_bytes_of_another_type(tmp_path, name, dtype):
