@@ -20,7 +20,7 @@ export ZIG_GLOBAL_CACHE_DIR ?= $(abspath build/zig)
 # Zig, where the machine has no compiler.
 COMPILER := $(if $(shell command -v $(firstword $(CXX)) || command -v c++ || command -v clang++),,$(VENV)/.compiler)
 
-.PHONY: sweep kernels test lint bench bench-avx2 reproduce compat tpu tpu-quick gpu gpu-quick
+.PHONY: sweep kernels test lint docs bench bench-avx2 reproduce compat tpu tpu-quick gpu gpu-quick
 .PHONY: test-avx2 test-portable test-clang test-zig native-checks wheel wheel-checks
 .PHONY: sanitize sanitize-host sanitize-16 sanitize-32 sanitize-64 sanitize-threads
 .PHONY: cross cross-arm cross-macos cross-windows
@@ -41,6 +41,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 bench: $(VENV)/.bench $(COMPILER)
 	$(BUILD)
@@ -143,7 +146,7 @@ compat: wheel
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.demo $(VENV)/.dev $(VENV)/.bench $(VENV)/.compiler: $(VENV)/.%: setup.cfg | $(BIN)/python
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.bench $(VENV)/.docs $(VENV)/.compiler: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@
 
