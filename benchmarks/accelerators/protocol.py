@@ -22,6 +22,7 @@ from sh_jax.experiments.schedule import Chunk
 from sh_jax.experiments.tasks.knn import KnnRunner, euclidean_mistakes
 from sh_jax.experiments.tasks.measured import MeasureRunner
 from sh_jax.experiments.tasks.network import NetworkRunner
+from sh_jax.experiments.tasks.recall import RecallRunner
 
 _ROWS = 70_000
 _TRAIN_ROWS = 60_000
@@ -136,7 +137,10 @@ def _nearest_neighbour(chip: Chip, runner: KnnRunner, width: int, chunks: int) -
 
 def _measure(chip: Chip, runner: MeasureRunner, width: int, chunks: int) -> Case:
     keys, cell = outline("uint32", width, 2), runner.cell
-    program = Program(runner.program, (keys, keys, Data.of(runner.data)))
+    data = Data.of(runner.data)
+    if isinstance(runner, RecallRunner):  # Its queries, and their true neighbours.
+        data = Data(data.train, outline("float32", 1000, _DIM), None, outline("int32", 1000, 10))
+    program = Program(runner.program, (keys, keys, data))
     name = _name(f"{cell.task}, {cell.matrix}", cell)
     return Case(name, ((program, chunks),), _budget(chip, Budget()))
 
