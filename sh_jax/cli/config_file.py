@@ -60,18 +60,19 @@ def _check_names(overrides: list[str]) -> None:
 
 
 def _add_missing(config: ConfigDict, defaults: ConfigDict, overrides: list[str]) -> None:
-    """A file may return only some fields, and a flag may set any."""
+    """A file may return only some fields, or a list for a tuple, and a flag may still set any."""
     for flag in overrides:
-        field = re.match(r"--(?:no)?config\.(?:(\w+)\.)?(\w+)", flag)
+        field = re.match(r"--(?:no)?config\.(?:(\w+)\.)?(\w+)(?:=|$)", flag)
         if not field:
             continue
         section, name = field.groups()
-        with config.unlocked():
+        default = (defaults[section] if section else defaults)[name]
+        with config.unlocked(), config.ignore_type():
             if section and section not in config:
                 config[section] = {}
             own = config[section] if section else config
-            if isinstance(own, ConfigDict) and name not in own:
-                own[name] = (defaults[section] if section else defaults)[name]
+            if isinstance(own, ConfigDict) and (name not in own or isinstance(default, tuple)):
+                own[name] = default
 
 
 def _with_tuples(overrides: list[str]) -> Iterator[str]:

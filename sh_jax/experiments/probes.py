@@ -79,7 +79,7 @@ def probe_optimizer(context: Context, name: str, inputs: int) -> Outputs:
     """Its updates over the whole training, for fixed gradients of a miniature of the model."""
     steps = steps_of(context.config, context.data.train_rows)
     optimizer = OPTIMIZERS[name](0.1, steps)
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         found = type(optimizer).__name__
         raise InputError(f"It must return an optax.GradientTransformation, not {found}.")
     leaves, structure = jax.tree.flatten(_outline(context, inputs).params)

@@ -28,10 +28,11 @@ from sh_jax.experiments.tasks.task import Task
 _LOG_SECONDS = 15  # Between two lines on the time left, where they go to a file.
 
 
-def describe_plan(context: Context, workdir: Path, rows: list[Row], chunks: list[Chunk]) -> str:
+def describe_plan(context: Context, workdir: Path, rows: list[Row], chunks: list[Chunk], asked_tune: str) -> str:
     """The data, the devices, the cells and the workdir, a few lines in all."""
     config, machine = context.config, manifest.machine()
     tasks = [task_named(name) for name in config.tasks]
+    trains = any(task.trains for task in tasks)
     cells = [cell for task in tasks for cell in task.cells(config)]
     axes = [", ".join(config.tasks), ", ".join(config.matrices)]
     if families_of(config):
@@ -45,7 +46,7 @@ def describe_plan(context: Context, workdir: Path, rows: list[Row], chunks: list
         "Devices": f"{machine['hardware']}{processes}; {machine['kernels']} kernels",
         "Cells": f"{len(cells):,}, with {counted(config.repetitions, 'repetition')}: "
         + "; ".join(axes),
-        "Training": _describe_training(config) if any(task.trains for task in tasks) else "",
+        "Training": _describe_training(config, asked_tune) if trains else "",
         "Workdir": f"{workdir}" + f", which holds {counted(len(rows), 'run')}" * bool(rows),
         "To run": f"{counted(left[False], 'repetition')}{search}" if chunks else "nothing",
     }
@@ -57,9 +58,11 @@ def describe_plan(context: Context, workdir: Path, rows: list[Row], chunks: list
     )
 
 
-def _describe_training(config: ConfigDict) -> str:
+def _describe_training(config: ConfigDict, asked_tune: str) -> str:
     rates = config.learning_rates
     search = f"the best of {len(rates)} rates for each {config.tune}"
+    if config.tune != asked_tune:
+        search += f" (not {asked_tune}: the workdir goes on as it was begun)"
     return (
         f"model {config.model}, optimizer {config.optimizer}, {counted(config.epochs, 'epoch')}, "
         f"{config.precision}; {search if len(rates) > 1 else f'learning rate {rates[0]:g}'}"

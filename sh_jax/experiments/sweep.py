@@ -69,13 +69,14 @@ def run_sweep(
 
         start = cluster.broadcast(lambda: _start_of(opened()))
         settings.precision = start["precision"]
+        asked_tune = settings.tune
         settings.tune = start["protocol"]["tune"]
         settings.tuning_repetitions = start["protocol"]["tuning_repetitions"]
         logs = Logs(folder, start["protocol"]["angles"])
         rows = opened().rows if cluster.leads else logs.parse(start["texts"])
         chunks = schedule.plan(context, rows)
         if cluster.leads:
-            plan = describe_plan(context, folder, rows, chunks)
+            plan = describe_plan(context, folder, rows, chunks, asked_tune)
             print(plan, file=sys.stdout if dry_run else sys.stderr, flush=True)
         if dry_run:
             return
@@ -148,5 +149,6 @@ def _compute(context: Context, rows: list[Row], chunks: list[Chunk], writer: Wri
                 found = chunk.runner.run(jobs, chunk.width) if jobs else []
             if writer and found:
                 writer.append(chunk.task, found)
-            rows += [row._replace(losses=()) for row in found]
+            found = [row._replace(losses=()) for row in found]  # They would only fill the memory.
+            rows += found
             progress.show(chunk.task, found)

@@ -112,6 +112,15 @@ def test_one_device_stopped_killed_and_resumed(start, wait_for_progress, check_r
     check_results()
 
 
+def test_being_stopped_skips_the_shutdown_in_which_a_compiling_thread_crashes(start, tmp_path):
+    (tmp_path / "c.py").write_text(
+        "import atexit, os\natexit.register(os._exit, 139)\nraise KeyboardInterrupt"
+    )
+    process = start()
+    assert "Stopped" in process.communicate(timeout=120)[1]
+    assert process.returncode == 130
+
+
 def test_two_processes_stopped_killed_and_resumed(start, wait_for_progress, check_results):
     def pair():
         address = free_address()

@@ -1,3 +1,4 @@
+import itertools
 import json
 import re
 import shutil
@@ -13,6 +14,8 @@ from sh_jax.experiments import build_report, run_sweep
 from sh_jax.experiments.config import PAPER_MATRICES
 from sh_jax.experiments.report import comparison, console_tables, tables
 from sh_jax.experiments.report.angle_estimates import estimates_by_variant
+from sh_jax.experiments.report.cost_figures import cost_figures
+from sh_jax.experiments.report.loss_figure import loss_figure
 from sh_jax.experiments.report.measures import measures_of
 from sh_jax.experiments.report.metric_figures import metric_figure
 from sh_jax.experiments.report.paper import paper_values
@@ -171,3 +174,26 @@ def test_the_memory_of_a_registered_family_comes_from_the_manifest():
     summary.manifest["families"]["bin_circ8"][0]["shape"] = [20, 32]
     (table,) = tables.memory_tables(summary)
     assert ["bin_circ8 at k = 20, n = 32", "24", "-", "96", "-"] in table.rows
+
+
+def test_errors_are_drawn_against_time_and_bytes_which_get_no_stars(tmp_path):
+    errors = {("circulant", 16): [50, 52], ("circulant", 64): [17], ("random", 16): [49]}
+    with open(knn_workdir(tmp_path, errors) / "metrics.jsonl", "w") as lines:
+        for (matrix, bits), repetition in itertools.product(errors, range(2)):
+            metrics = {"seconds": len(matrix) * bits + repetition, "bytes": 4 * bits, "values": 1}
+            cell = {"task": "cost", "matrix": matrix, "pipeline": "short", "phi": "sign"}
+            job = {"bits": bits, "repetition": repetition, "tuning": False, "metrics": metrics}
+            print(json.dumps(cell | job), file=lines)
+    (drawing,) = cost_figures(Summary(tmp_path))
+    by_time, by_bytes = ([x.get_xydata().tolist() for x in a.lines] for a in drawing.figure.axes)
+    assert by_time == [[[144.5, 51], [576.5, 17]], [[96.5, 49]]]
+    assert by_bytes == [[[64, 51], [256, 17]], [[64, 49]]]
+    assert "*" not in console_tables(tmp_path)
+
+
+def test_the_loss_figure_shows_each_cells_mean_by_epoch():
+    records = map(json.loads, (V1.parent / "v3/losses.jsonl").read_text().splitlines())
+    losses = [r["losses"] for r in records if (r["matrix"], r["phi"]) == ("random", "clip")]
+    (axes,) = loss_figure(Summary(V1.parent / "v3")).figure.axes
+    assert len(axes.lines) == 4
+    assert np.mean(losses, axis=0).tolist() in [line.get_ydata().tolist() for line in axes.lines]

@@ -1,12 +1,15 @@
 """The metrics that get a table and a figure, and how their numbers are written."""
 
 import re
+import zlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from sh_jax.experiments.cells import Cell
 from sh_jax.experiments.phis import SIGN
 from sh_jax.experiments.tasks.task import Metric, Task
+
+_LONGEST_NAME = 40  # Characters of a metric in the name of a file.
 
 
 class Measure(NamedTuple):
@@ -20,7 +23,10 @@ class Measure(NamedTuple):
     def name(self) -> str:
         """How the names of its files begin."""
         own = self.style.short_name or self.metric
-        return f"{self.task}_" + re.sub(r"[^\w.+@-]", lambda odd: f"%{ord(odd[0]):02X}", own)
+        safe = re.sub(r"[^\w.+@-]", lambda odd: f"%{ord(odd[0]):02X}", own)
+        if len(safe) > _LONGEST_NAME:
+            safe = f"{safe[:_LONGEST_NAME]}-{zlib.crc32(own.encode()):08x}"
+        return f"{self.task}_{safe}"
 
     @property
     def heading(self) -> str:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 
@@ -51,7 +52,8 @@ class Table:
     def markdown(self) -> str:
         """As a Markdown section."""
         text = f"{self._format('github')}\n\n{self.note}\n".replace("*", r"\*")
-        return f"**{self.title}**\n\n{text}"
+        title = re.sub(r"[\\`*<\[$]", r"\\\g<0>", self.title)  # It may hold a user's text.
+        return f"**{title}**\n\n{text}"
 
     def latex(self) -> str:
         """As a LaTeX tabular, which needs booktabs."""

@@ -105,7 +105,7 @@ class NetworkRunner(Runner):
         if self._mixes_rates:
             try:
                 return self._train(jobs, width, rate=None)
-            except jax.errors.JAXTypeError:
+            except TypeError:
                 # The optimiser needs its rate as a number, as some of optax's schedules do.
                 self._mixes_rates = False
         return [
