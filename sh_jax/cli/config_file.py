@@ -67,11 +67,15 @@ def _add_missing(config: ConfigDict, defaults: ConfigDict, overrides: list[str])
             continue
         section, name = field.groups()
         default = (defaults[section] if section else defaults)[name]
-        with config.unlocked(), config.ignore_type():
+        with config.unlocked():
             if section and section not in config:
                 config[section] = {}
             own = config[section] if section else config
-            if isinstance(own, ConfigDict) and (name not in own or isinstance(default, tuple)):
+            if not isinstance(own, ConfigDict):
+                continue
+            if name in own and isinstance(default, tuple):
+                del own[name]
+            if name not in own:
                 own[name] = default
 
 

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from sh_jax import resources
 from sh_jax.errors import InputError
+from sh_jax.experiments.compiling import guarded_jit
 
 Item = TypeVar("Item")
 
@@ -32,13 +33,22 @@ class Cluster:
         self.leads = jax.process_index() == 0
         self.on_cpu = self.devices[0].platform == "cpu"
 
-    def map(self, function: Callable, in_axes: tuple[int | None, ...]) -> jax.stages.Wrapped:
-        """`function` of one job, as a program for a chunk: vmap on each device, under shard_map."""
+    def map(
+        self, function: Callable, in_axes: tuple[int | None, ...], guarded: bool = True
+    ) -> jax.stages.Wrapped:
+        """`function` of one job, as a program for a chunk: vmap on each device, under shard_map.
+
+        Only a program whose every operation is tested may do without `compiling.guarded_jit`.
+        """
         specs = tuple(PartitionSpec() if axis is None else _JOBS for axis in in_axes)
-        chunk = jax.vmap(function, in_axes)
-        return jax.jit(
-            jax.shard_map(chunk, mesh=self.mesh, in_specs=specs, out_specs=_JOBS, check_vma=False)
+        chunk = jax.shard_map(
+            jax.vmap(function, in_axes),
+            mesh=self.mesh,
+            in_specs=specs,
+            out_specs=_JOBS,
+            check_vma=False,
         )
+        return guarded_jit(chunk, self.on_cpu) if guarded else jax.jit(chunk)
 
     def mine(self, jobs: Sequence[Item], width: int) -> list[Item]:
         """This process's part of a chunk, in which copies of the last job fill the spare places."""

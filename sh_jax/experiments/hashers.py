@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sh_jax.experiments.cells import Cell, Job, as_key
+from sh_jax.experiments.compiling import guarded_jit
 from sh_jax.experiments.phis import PHIS, SIGN
 from sh_jax.hashing import Hasher, make_hasher
 from sh_jax.kernels.xla.selection import best_of
@@ -73,6 +74,11 @@ def hashes(cell: Cell, key_data: jax.Array, vectors: jax.Array, train_rows: int)
     return compact(draw(cell, key_data, vectors[:train_rows]), vectors)
 
 
+@functools.cache
+def _guarded_hashes() -> Callable[..., jax.Array]:
+    return guarded_jit(hashes, jax.default_backend() == "cpu", static_argnums=(0, 3))
+
+
 def hash_jobs(jobs: list[Job], seed: int, vectors: jax.Array, train_rows: int) -> np.ndarray:
     """(jobs, rows, ...) `hashes`.
 
@@ -82,7 +88,9 @@ def hash_jobs(jobs: list[Job], seed: int, vectors: jax.Array, train_rows: int) -
 
     @functools.cache
     def of(job: Job) -> jax.Array:
-        return hashes(job.cell._replace(task=""), job.key_data(seed, "hash"), vectors, train_rows)
+        is_ours = job.cell.phi in PHIS.built_in and not registry.is_registered(job.cell.matrix)
+        program = hashes if is_ours else _guarded_hashes()
+        return program(job.cell._replace(task=""), job.key_data(seed, "hash"), vectors, train_rows)
 
     return np.stack([of(job._replace(rate=None)) for job in jobs])
 

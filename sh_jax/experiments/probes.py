@@ -15,6 +15,7 @@ from sh_jax.errors import InputError
 from sh_jax.experiments import models
 from sh_jax.experiments.batches import FloatRows
 from sh_jax.experiments.cells import REFERENCE, Cell
+from sh_jax.experiments.compiling import guarded_jit
 from sh_jax.experiments.optimizers import OPTIMIZERS
 from sh_jax.experiments.phis import PHIS
 from sh_jax.experiments.runner import Context
@@ -34,7 +35,7 @@ def probe_phi(context: Context, name: str, inputs: int) -> Outputs:
     """Its values at 0, and around it at each scale that a projection may have."""
     scales = [0, 0.01, 0.1, 1, 10, 100]
     points = np.outer(scales, _gaussian(16)).astype(np.float32)
-    values = jax.jit(lambda x: PHIS[name](x))(points)
+    values = guarded_jit(lambda x: PHIS[name](x), context.cluster.on_cpu)(points)
     found = getattr(values, "shape", type(values).__name__)
     if found != points.shape:
         raise InputError(f"It must be pointwise, but maps {points.shape} values to {found}.")
@@ -51,7 +52,8 @@ def probe_task(context: Context, name: str, inputs: int) -> Outputs:
         job = functools.partial(
             measure_job, TASKS[name], Cell(name, REFERENCE, "short", inputs, phi)
         )
-        found.append(jax.jit(jax.vmap(job, (0, 0, None)))(keys, keys, context.local_split))
+        program = guarded_jit(jax.vmap(job, (0, 0, None)), context.cluster.on_cpu)
+        found.append(program(keys, keys, context.local_split))
     return {
         f"{metric}, {phi}": value
         for phi, metrics in zip(PHIS.built_in, found, strict=True)
@@ -65,14 +67,13 @@ def probe_model(context: Context, name: str, inputs: int) -> Outputs:
     x, classes = _gaussian(_BATCH, inputs), trainer.layout.classes
     targets = np.eye(classes, dtype=np.float32)[:, np.arange(_BATCH) % classes]
 
-    @jax.jit
     def run(key: jax.Array) -> Outputs:
         before = trainer.start(key, jnp.asarray(x))
         after, _ = jax.lax.scan(lambda s, _: trainer.step(s, key, x, targets), before, length=1)
         first, second = (trainer.logits(state, key, x, train=False)[0] for state in (before, after))
         return {"logits": first[:, :_BATCH], "logits after a step": second[:, :_BATCH]}
 
-    return run(jax.random.key(0, impl="threefry2x32"))
+    return guarded_jit(run, context.cluster.on_cpu)(jax.random.key(0, impl="threefry2x32"))
 
 
 def probe_optimizer(context: Context, name: str, inputs: int) -> Outputs:

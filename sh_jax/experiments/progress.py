@@ -28,7 +28,9 @@ from sh_jax.experiments.tasks.task import Task
 _LOG_SECONDS = 15  # Between two lines on the time left, where they go to a file.
 
 
-def describe_plan(context: Context, workdir: Path, rows: list[Row], chunks: list[Chunk], asked_tune: str) -> str:
+def describe_plan(
+    context: Context, workdir: Path, rows: list[Row], chunks: list[Chunk], asked_tune: str
+) -> str:
     """The data, the devices, the cells and the workdir, a few lines in all."""
     config, machine = context.config, manifest.machine()
     tasks = [task_named(name) for name in config.tasks]

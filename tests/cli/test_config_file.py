@@ -64,7 +64,9 @@ def test_the_shipped_configs_are_found_by_name():
     ],
 )
 def test_lists_need_no_quotes_and_any_field_can_be_set(tmp_path, flags, field, wanted):
-    (tmp_path / "c.py").write_text("def get_config(): return {'matrices': ['random'], 'tasks': 'knn'}")
+    (tmp_path / "c.py").write_text(
+        "def get_config(): return {'matrices': ['random'], 'tasks': 'knn'}"
+    )
     for path in (tmp_path / "c.py", config_file.find("mnist")):
         assert checked(config_file.load(path, flags))[field] == wanted
 

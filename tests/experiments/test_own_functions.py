@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -17,7 +18,7 @@ from sh_jax.experiments.models import MODELS
 from sh_jax.experiments.optimizers import OPTIMIZERS
 from sh_jax.experiments.phis import PHIS
 from sh_jax.experiments.tasks import TASKS
-from tests.helpers import blobs
+from tests.helpers import blobs, gaussian
 
 HERE = Path(__file__).parent
 CONFIG = (HERE / "own_config.py").read_text()
@@ -155,6 +156,26 @@ def test_an_unfit_function_is_named_with_its_line(config, tmp_path, kind, functi
     assert line in str(error.value)
     assert cause in str(error.value)
     assert not list(tmp_path.glob("w/[a-z]*"))
+
+
+def test_a_tasks_int8_arithmetic_is_compiled_rightly(config, tmp_path, no_report):
+    """With its default options, jaxlib 0.10.2 makes this about ten times too large."""
+    x = gaussian(400, 64)
+
+    def distance(x, xp):
+        bits = xp.unpackbits(xp.packbits(x >= 0, axis=-1), axis=-1)
+        first, second = (
+            (2 * half.astype("int8") - 1).astype("float32") for half in xp.split(bits, 2)
+        )
+        return abs(abs(first - second).sum(axis=-1) - 1.5).mean()
+
+    def measure(hasher, data, key):  # The scale changes no sign, but differs between the jobs.
+        return {"distance": distance(x * (1 + jax.random.uniform(key)), jnp)}
+
+    experiments.register_task("int8", measure)
+    config.update(tasks=("int8",), matrices=("random",), repetitions=4)
+    run_sweep(config, tmp_path)
+    assert values_of(tmp_path) == pytest.approx([distance(x, np)] * 4)
 
 
 def test_what_can_be_registered():

@@ -16,6 +16,7 @@ from sh_jax.experiments.batches import FloatRows, PackedRows, SignRows
 from sh_jax.experiments.cells import Cell, Job, Row, as_key
 from sh_jax.experiments.cluster import Cluster
 from sh_jax.experiments.hashers import hash_jobs
+from sh_jax.experiments.models import MODELS
 from sh_jax.experiments.optimizers import OPTIMIZERS
 from sh_jax.experiments.phis import SIGN
 from sh_jax.experiments.runner import Context, Runner, percent
@@ -47,9 +48,10 @@ class Programs:
         cluster: Cluster,
         layout: FloatRows,
         trainer_at: Callable[[Any], Trainer],
-        precision: str,
+        config: ConfigDict,
     ) -> None:
-        precise = functools.partial(jax.default_matmul_precision, _MATMUL_PRECISIONS[precision])
+        precision = _MATMUL_PRECISIONS[config.precision]
+        precise = functools.partial(jax.default_matmul_precision, precision)
 
         def start(key_data: jax.Array, rate: jax.Array, table: jax.Array) -> TrainState:
             with precise():
@@ -67,10 +69,12 @@ class Programs:
                 return trainer_at(1.0).mistakes(state, *data)
 
         table_axis = 0 if layout.bits else None
-        self.table = cluster.map(layout.table, (0, None))
-        self.start = cluster.map(start, (0, 0, table_axis))
-        self.epoch = cluster.map(epoch, (0, 0, None, 0, table_axis, None))
-        self.mistakes = cluster.map(mistakes, (0, table_axis, None))
+        is_ours = config.model in MODELS.built_in and config.optimizer in OPTIMIZERS.built_in
+        compiled = functools.partial(cluster.map, guarded=not is_ours)
+        self.table = compiled(layout.table, (0, None))
+        self.start = compiled(start, (0, 0, table_axis))
+        self.epoch = compiled(epoch, (0, 0, None, 0, table_axis, None))
+        self.mistakes = compiled(mistakes, (0, table_axis, None))
 
 
 class NetworkRunner(Runner):
@@ -97,7 +101,7 @@ class NetworkRunner(Runner):
             return make_trainer(self.config, self._layout, train_rows, rate or traced_rate)
 
         if (train_rows, rate) not in self._programs:
-            programs = Programs(self.cluster, self._layout, trainer_at, self.config.precision)
+            programs = Programs(self.cluster, self._layout, trainer_at, self.config)
             self._programs[train_rows, rate] = programs
         return self._programs[train_rows, rate]
 
