@@ -17,7 +17,7 @@ _ONLY_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_I
 def guarded_jit(function: Callable, on_cpu: bool, **options: Any) -> jax.stages.Wrapped:
     """`jax.jit`, for a program that is not called from within another."""
     guard = _ONLY_PRODUCTS if on_cpu and _has_the_option() else None
-    return jax.jit(function, compiler_options=guard, **options)  # type: ignore[arg-type]
+    return jax.jit(function, compiler_options=guard, **options)
 
 
 @functools.cache

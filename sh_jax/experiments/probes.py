@@ -64,11 +64,11 @@ def probe_task(context: Context, name: str, inputs: int) -> Outputs:
 def probe_model(context: Context, name: str, inputs: int) -> Outputs:
     """Its logits at the start, and after a step of SGD, which shows how it trains."""
     trainer = _trainer(context, inputs, name)
-    x, classes = _gaussian(_BATCH, inputs), trainer.layout.classes
-    targets = np.eye(classes, dtype=np.float32)[:, np.arange(_BATCH) % classes]
+    x, classes = jnp.asarray(_gaussian(_BATCH, inputs)), trainer.layout.classes
+    targets = jax.nn.one_hot(np.arange(_BATCH) % classes, classes, axis=0, dtype=jnp.float32)
 
     def run(key: jax.Array) -> Outputs:
-        before = trainer.start(key, jnp.asarray(x))
+        before = trainer.start(key, x)
         after, _ = jax.lax.scan(lambda s, _: trainer.step(s, key, x, targets), before, length=1)
         first, second = (trainer.logits(state, key, x, train=False)[0] for state in (before, after))
         return {"logits": first[:, :_BATCH], "logits after a step": second[:, :_BATCH]}
@@ -83,13 +83,12 @@ def probe_optimizer(context: Context, name: str, inputs: int) -> Outputs:
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         found = type(optimizer).__name__
         raise InputError(f"It must return an optax.GradientTransformation, not {found}.")
-    leaves, structure = jax.tree.flatten(_outline(context, inputs).params)
+    outline = _outline(context, inputs).params
     # Sizes from 0.01 to 100 show clipping, and what is added to a denominator.
     sizes = np.logspace(-2, 2, _GRADIENTS, dtype=np.float32)
-    shapes = [(2,) * leaf.ndim for leaf in leaves]
-    params = structure.unflatten([jnp.asarray(_gaussian(*shape)) for shape in shapes])
-    gradients = structure.unflatten(
-        [jnp.asarray((_gaussian(*shape, _GRADIENTS) * sizes).T) for shape in shapes]
+    params = jax.tree.map(lambda leaf: jnp.asarray(_gaussian(*[2] * leaf.ndim)), outline)
+    gradients = jax.tree.map(
+        lambda leaf: jnp.asarray((_gaussian(*leaf.shape, _GRADIENTS) * sizes).T), params
     )
 
     def step(state: optax.OptState, number: jax.Array) -> tuple[optax.OptState, jax.Array]:

@@ -65,7 +65,7 @@ def _definition(function: Callable) -> traceback.FrameSummary | None:
         function = function.func
     function = inspect.unwrap(function)
     if not inspect.isroutine(function):  # A Flax module's class, or an object that can be called.
-        function = inspect.unwrap(function.__call__)  # type: ignore[operator, union-attr]
+        function = inspect.unwrap(function.__call__)
     code = getattr(function, "__code__", None)
     return code and traceback.FrameSummary(code.co_filename, code.co_firstlineno, code.co_name)
 

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import re
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -49,25 +48,7 @@ def load_dataset(data: ConfigDict, needs_labels: bool = True) -> Dataset:
             f"data.dir is {data.dir!r}, but that folder does not exist."
             + (advice if data.source == "mnist" else "")
         )
-    name = data.source
-    has_own_split = name in ("mnist", "mnist-5k") or name.startswith("tfds:")
-    if data.test and has_own_split:
-        raise InputError(f"data.test cannot go with {name}, which has its own split.")
-    parts: Sequence[Any]  # Vectors and their labels or None; then the same for a test set.
-    if name == "mnist":
-        parts = mnist.load_mnist(data.dir)
-    elif name == "mnist-5k":
-        parts = list(mnist.load_5k())
-    elif name.startswith("tfds:"):
-        parts = tfds.load_tfds(name.removeprefix("tfds:"), data.dir)
-    else:
-        parts = _own_files(data, needs_labels)
-        name = Path(name).name
-    if len(parts) == 2:
-        classes = np.zeros(len(parts[0])) if parts[1] is None else _number(parts[1])[1]
-        held = hold_out(classes, _TEST_SHARE)
-        parts = [None if part is None else part[rows] for rows in (~held, held) for part in parts]
-    train, train_y, test, test_y = parts
+    name, (train, train_y, test, test_y) = _read(data, needs_labels)
     _check_shapes(name, train, train_y, test, test_y)
     if data.train_rows:
         train, train_y = _first_rows(name, train, train_y, data.train_rows)
@@ -88,7 +69,30 @@ def hold_out(labels: np.ndarray, share: float) -> np.ndarray:
     return held
 
 
-def _own_files(data: ConfigDict, needs_labels: bool) -> list[np.ndarray | None]:
+def _read(data: ConfigDict, needs_labels: bool) -> tuple[str, list[Any]]:
+    """Its name; and the training rows, their labels or None, and the same for the test rows."""
+    name = data.source
+    has_own_split = name in ("mnist", "mnist-5k") or name.startswith("tfds:")
+    if data.test and has_own_split:
+        raise InputError(f"data.test cannot go with {name}, which has its own split.")
+    parts: list[Any]
+    if name == "mnist":
+        parts = mnist.load_mnist(data.dir)
+    elif name == "mnist-5k":
+        parts = list(mnist.load_5k())
+    elif name.startswith("tfds:"):
+        parts = tfds.load_tfds(name.removeprefix("tfds:"), data.dir)
+    else:
+        parts = _own_files(data, needs_labels)
+        name = Path(name).name
+    if len(parts) == 4:
+        return name, parts
+    vectors, labels = parts
+    held = hold_out(np.zeros(len(vectors)) if labels is None else _number(labels)[1], _TEST_SHARE)
+    return name, [None if part is None else part[rows] for rows in (~held, held) for part in parts]
+
+
+def _own_files(data: ConfigDict, needs_labels: bool) -> list[Any]:
     def locate(name: str) -> Path:
         return Path(data.dir).expanduser() / Path(name).expanduser()
 

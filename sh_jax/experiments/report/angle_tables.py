@@ -38,7 +38,7 @@ def detail_tables(summary: Summary) -> Iterator[Table]:
 
 
 def _by_phi(summary: Summary) -> dict[str, list[Estimates]]:
-    groups = collections.defaultdict(list)
+    groups: dict[str, list[Estimates]] = collections.defaultdict(list)
     for estimates in estimates_by_variant(summary):
         groups[estimates[0].cell.phi] += estimates
     return groups

@@ -85,7 +85,7 @@ class Summary:
 
     def measures(self) -> list[Measure]:
         """What there is to show, the secondary ones last."""
-        metrics = collections.defaultdict(set)
+        metrics: dict[str, set[str]] = collections.defaultdict(set)
         for cell, rows in self._by_cell.items():
             metrics[cell.task].update(next(iter(rows.values())).metrics)
         found = [
