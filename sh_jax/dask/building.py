@@ -10,7 +10,7 @@ import dask
 import dask.array as da
 import jax
 import numpy as np
-from distributed import Client
+from distributed import Client, Future
 
 from sh_jax import checks
 from sh_jax.dask.shards import RemoteShard, Shard, joined
@@ -41,10 +41,15 @@ def build_shards(
         [code(base, *block) for block in zip(blocks, starts, id_blocks, field_blocks, strict=False)]
     )
     runs = np.array_split(np.arange(len(parts)), min(shard_count, len(parts)))
-    return [
-        RemoteShard.submit(client, number, joined, parts[run[0] : run[-1] + 1])
-        for number, run in enumerate(runs)
-    ]
+    return [_join(client, number, parts[run[0] : run[-1] + 1]) for number, run in enumerate(runs)]
+
+
+def _join(client: Client, number: int, parts: list[Future]) -> RemoteShard:
+    """A part at a time, so that Dask frees each one as soon as it is in the shard."""
+    shard = RemoteShard.submit(client, number, joined, parts[:1])
+    for part in parts[1:]:
+        shard = shard.joined_with(part)
+    return shard
 
 
 def _in_row_blocks(vectors: Any, least_blocks: int) -> da.Array:

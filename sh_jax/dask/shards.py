@@ -1,5 +1,6 @@
 """A shard as a worker holds it, and the driver's handle on it."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -36,6 +37,11 @@ class RemoteShard(NamedTuple):
         workers = [addresses[number % len(addresses)]] if addresses else None
         return cls(_submit(client, workers, make, *arguments), workers)
 
+    def joined_with(self, part: Future) -> "RemoteShard":
+        """Starts to make the shard that has the rows of another after its own."""
+        future = _submit(self.future.client, self.workers, joined, [self.future, part])
+        return self._replace(future=future)
+
     def ask(self, question: Callable[[Index], Any]) -> Future:
         """Starts `question(index)` beside the shard. Dask does not look inside a callable."""
         return _submit(self.future.client, self.workers, _answer, self.future, question)
@@ -43,10 +49,10 @@ class RemoteShard(NamedTuple):
 
 def joined(shards: Iterable[Shard]) -> Shard:
     """The rows of one or more shards, in their order. They stay as they are."""
-    indexes = [shard.index for shard in shards]
-    whole = indexes[0].empty()
-    for index in indexes:
-        whole.merge(index)
+    first, *others = shards
+    whole = copy.copy(first.index)
+    for other in others:
+        whole.merge(other.index)
     return Shard(whole)
 
 
@@ -54,9 +60,9 @@ def _submit(
     client: Client, workers: list[str] | None, function: Callable[..., Any], *arguments: object
 ) -> Future:
     # Without a named worker, Dask spreads many small tasks about and copies the shards to them.
-    return client.submit(
-        function, *arguments, workers=workers, allow_other_workers=bool(workers), pure=False
-    )
+    placement = {"workers": workers, "allow_other_workers": bool(workers)}
+    # The priority puts joining before the coding of further blocks, which would pile up.
+    return client.submit(function, *arguments, **placement, priority=1, pure=False)
 
 
 def _answer(shard: Shard, question: Callable[[Index], Any]) -> Any:

@@ -118,10 +118,10 @@ def test_an_exhaustive_search_equals_the_gathered_indexs(index, options):
         assert_same(own, theirs)
 
 
-def test_a_default_search_finds_the_true_neighbours(index):
+def test_a_search_has_the_recall_that_it_asks_for(index):
     unit = VECTORS / np.linalg.norm(VECTORS, axis=1, keepdims=True)
     true_ids = IDS[np.argsort(-QUERIES @ unit.T, axis=1)[:, :10]]
-    found = index.search(QUERIES, rescore=200).ids
+    found = index.search(QUERIES, recall=0.95, rescore=True).ids
     assert (true_ids[:, :, None] == found[:, None]).any(axis=2).mean() > 0.95
 
 
