@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _LEAST_WITNESSES = 10
 _LEAST_RESCORED = 24
-_SLOWEST_DECAY = 0.9
+_SLOWEST_DECAY = 0.7
 
 
 def search(
@@ -93,7 +93,6 @@ class _Candidates(NamedTuple):
     scores: np.ndarray
     rows: np.ndarray
     slots: np.ndarray
-    other_slots: np.ndarray  # Those of the spilled copies that it found, and else the same.
 
 
 class _Spread(NamedTuple):
@@ -152,13 +151,8 @@ class _Searcher:
         scores, slots = self.scan_slots(queries, depth * self.index.copies)
         for query, *found in zip(pending, scores, slots, self._rows_in(slots), strict=True):
             own_scores, own_slots, rows = (array[found[1] >= 0] for array in found)
-            firsts = np.unique(rows, return_index=True)[1]
-            lasts = len(rows) - 1 - np.unique(rows[::-1], return_index=True)[1]
-            kept = np.argsort(firsts)[:depth]
-            first, last = firsts[kept], lasts[kept]
-            self.candidates[query] = _Candidates(
-                own_scores[first], rows[first], own_slots[first], own_slots[last]
-            )
+            first = np.sort(np.unique(rows, return_index=True)[1])[:depth]
+            self.candidates[query] = _Candidates(own_scores[first], rows[first], own_slots[first])
 
     def go_on(self, query: int) -> bool:
         """After a round of cells: whether the query wants another."""
@@ -169,7 +163,7 @@ class _Searcher:
     def finish(self, query: int, depth: int) -> bool:
         """Writes the query's result, unless it needs a deeper scan."""
         params, found = self.params, self.candidates[query]
-        scores = self._refine(query, found.slots) if params.refines else found.scores
+        scores = self._refine(query, found) if params.refines else found.scores
         if params.by_hamming and self.batch.codes is None:
             angles = np.pi / self.index.coordinates * scores.astype(np.float64)
             estimates = 2.0 * self.norms[query] * (1 - np.cos(angles))
@@ -207,6 +201,7 @@ class _Searcher:
             return WIDENING * visited
         if params.rule is None:
             return visited
+        half = -(-visited // 2)
         if self.batch.radii is not None:
             witnesses = np.count_nonzero(
                 found.scores <= self.batch.radii[query] - self.norms[query]
@@ -217,10 +212,10 @@ class _Searcher:
                 return WIDENING * visited
             farthest = self.norms[query] + found.scores[witnesses - 1]
             if (predicted := self._predict(params.rule, query, farthest)) > visited:
-                return min(predicted, WIDENING * visited)
-        half = -(-visited // 2)
-        cells = self.rows.cells_of(np.stack([found.slots, found.other_slots])[:, :witnesses])
-        late = np.isin(cells, self.cell_order[query, half:visited]).all(axis=0).sum()
+                stride = np.clip(2 * predicted // 3, visited + half, WIDENING * visited)
+                return min(predicted, stride)
+        cells = self.rows.cells_of(self._all_slots(found)[:witnesses])
+        late = (~np.isin(cells, self.cell_order[query, :half])).all(axis=1).sum()
         expected = 2 * params.rule.loss * witnesses
         return visited + half if late > expected + 2 * math.sqrt(expected) + 1 else visited
 
@@ -241,7 +236,27 @@ class _Searcher:
             rows[where] = self.rows.row_starts[number] + own
         return rows
 
-    def _refine(self, query: int, slots: np.ndarray) -> np.ndarray:
+    def _all_slots(self, found: _Candidates) -> np.ndarray:
+        """(candidates, copies)."""
+        if self.index.copies == 1:
+            return found.slots[:, None]
+        pairs = np.empty((len(found.rows), 2), np.int64)
+        for number, where, local in self.rows.row_shares(found.rows):
+            slot_pairs = self.index.segments[number].slot_pairs
+            assert slot_pairs is not None
+            pairs[where] = self.rows.starts[number] + slot_pairs[local]
+        return pairs
+
+    def _refine(self, query: int, found: _Candidates) -> np.ndarray:
+        if not self.params.combines or self.index.copies == 1:
+            return self._whole_scores(query, found.slots)
+        pairs = self._all_slots(found)
+        first, second = (self._whole_scores(query, slots) for slots in pairs.T)
+        own, other = (self.rows.take(slots).scales.astype(np.float64) ** 4 for slots in pairs.T)
+        share = own / np.where(own > 0, own + other, 1)
+        return (first + share * (second - first)).astype(np.float32)
+
+    def _whole_scores(self, query: int, slots: np.ndarray) -> np.ndarray:
         """The scores of slots by their whole codes and float weights."""
         code_format, queries = self.index.code_format, self.queries
         coded = self.rows.take(slots)
@@ -257,7 +272,7 @@ class _Searcher:
         target = self.batch.points[query]
         scores = np.empty(len(rows), np.float32)
         for number, where, local in self.rows.row_shares(rows):
-            _, _, kept, source_rows = self.index.segments[number]
+            *_, kept, source_rows = self.index.segments[number]
             assert kept is not None
             points = self.index.centring.points(
                 kept[local if source_rows is None else source_rows[local]]
@@ -297,7 +312,7 @@ class _Searcher:
             for part in (estimates[found // 4 : found // 2], estimates[found // 2 :])
         )
         decay = last / before if last < _SLOWEST_DECAY * before else _SLOWEST_DECAY
-        return last * decay / (1 - decay) > self._allowed_misses
+        return last * decay / (1 - decay) > 2 * self._allowed_misses
 
     @property
     def _allowed_misses(self) -> float:

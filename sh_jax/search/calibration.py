@@ -46,15 +46,15 @@ def fit(
         return RecallModel(len(live), weights=np.tile(every_cell, (2, len(TARGETS), 1)))
     if rows is None:
         rows = np.sort(random.choice(live, min(_QUERIES, len(live)), replace=False))
-    targets, shift = _stand_ins(snapshot, rows, vectors)
+    targets, own_rows, shift = _stand_ins(snapshot, rows, vectors, random)
     batch = snapshot.codec.project(targets)
 
-    samples = _observe(snapshot, snapshot.row_set, batch, rows, random)
+    samples = _observe(snapshot, snapshot.row_set, batch, own_rows, random)
     ranks, flatnesses = _cell_ranks(snapshot, targets, samples)
     # Among thousands of copies no neighbour lies outside the query's own cell. Fewer rows do.
-    while np.median(ranks[-1]) <= 2 and len(live) >= _THINNING * _LEAST_ROWS:
+    while np.median(ranks[-1, :, : len(rows)]) <= 2 and len(live) >= _THINNING * _LEAST_ROWS:
         live = random.choice(live, len(live) // _THINNING, replace=False)
-        samples += _observe(snapshot, snapshot.row_set_of(live), batch, rows, random)
+        samples += _observe(snapshot, snapshot.row_set_of(live), batch, own_rows, random)
         ranks, flatnesses = _cell_ranks(snapshot, targets, samples)
 
     scores = np.stack([sample.scores for sample in samples])
@@ -65,7 +65,7 @@ def fit(
     # A rank of r stands for anything between r - 1 and r, since a prediction is rounded up.
     log_ranks = np.log(ranks - random.random(ranks.shape)).swapaxes(0, 1).reshape(2, -1, _DRAWN)
     weights = np.stack([_regress(features, each, len(rows)) for each in log_ranks])
-    usual = float(np.median(distances[0])), float(np.median(flatnesses))
+    usual = (float(np.median(each[: len(rows)])) for each in (distances[0], flatnesses))
     return RecallModel(snapshot.size, 0, weights, float(shift), float(least), *usual)
 
 
@@ -83,23 +83,45 @@ def after_adding(snapshot: Snapshot, count: int) -> Snapshot:
 
 
 def _stand_ins(
-    snapshot: Snapshot, rows: np.ndarray, vectors: np.ndarray | None
-) -> tuple[Targets, float]:
-    """The rows as queries, and for the inner product the length of the longest of their points."""
+    snapshot: Snapshot, rows: np.ndarray, vectors: np.ndarray | None, random: "np.random.Generator"
+) -> tuple[Targets, np.ndarray, float]:
+    """Queries, the row that each was made from, and for the inner product the longest point.
+
+    Most are the rows themselves. Real queries often lie between rows or away from them, so some are
+    means of three rows, and some are rows with as much noise as the rows have spread.
+    """
     preprocessor = snapshot.codec.preprocessor
     if vectors is None and snapshot.kept_dtype is not None:
         vectors = snapshot.vectors_of(rows)
-    if vectors is None:
+    errors = np.zeros(len(rows), np.float32)
+    if vectors is not None:
+        points = preprocessor.preprocess("vectors", vectors).values
+    else:
         centroids, residuals, true_norms = snapshot.decode(rows)
         points = centroids + residuals
-        if true_norms is not None:  # Their coding errors would add to all their distances.
+        if true_norms is not None:  # A row's coding error would add to all its distances.
             errors = np.maximum(squared_norms(residuals) - true_norms, 0)
-            return Targets(points, squared_norms(points) - errors), 0
-        vectors = preprocessor.to_vectors(points)
-    if preprocessor.metric != "ip":
-        return preprocessor.to_targets(vectors), 0
-    longest = math.sqrt(preprocessor.preprocess("vectors", vectors).squared_norms.max())
-    return preprocessor.to_targets(vectors), longest
+
+    mixed, shaken = (random.permutation(len(rows))[: len(rows) // share] for share in (3, 5))
+    means = (points[mixed] + random.choice(points, (2, len(mixed))).sum(axis=0)) / 3
+    noise = points.std(axis=0) * random.standard_normal(points[shaken].shape, np.float32)
+    others = np.vstack([means, points[shaken] + noise])
+    own_rows = np.concatenate([rows, rows[mixed], rows[shaken]])
+    centre = preprocessor.centre / preprocessor.unit
+    if preprocessor.metric == "ip":
+        directions = _directions(np.vstack([points, others]) + centre).astype(np.float32)
+        longest = math.sqrt(squared_norms(points).max())
+        return Targets(directions, np.zeros(len(own_rows), np.float32)), own_rows, longest
+    if preprocessor.metric == "cosine":
+        others = _directions(others + centre) - centre
+    norms = np.concatenate([squared_norms(points) - errors, squared_norms(others)])
+    targets = Targets(np.vstack([points, others]).astype(np.float32), norms.astype(np.float32))
+    return targets, own_rows, 0
+
+
+def _directions(x: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(squared_norms(x))[:, None]
+    return x / np.where(lengths > 0, lengths, 1)
 
 
 def _observe(
@@ -107,7 +129,7 @@ def _observe(
     among: RowSet,
     batch: QueryBatch,
     own_rows: np.ndarray,
-    random: np.random.Generator,
+    random: "np.random.Generator",
 ) -> list[_Sample]:
     """A sample for each of `_TOPS` that is well short of all the rows."""
     candidates = among.count_allowed()
@@ -124,7 +146,8 @@ def _observe(
 
     scanned = listed(tops[-1], tops[-1])
     length = 4 * min(tops[-1], _MOST_RANKED_TOP)
-    ranked = listed(length, 2 * length, refines=True, rescores=snapshot.kept_dtype is not None)
+    rescores = snapshot.kept_dtype is not None
+    ranked = listed(length, length + length // 2, refines=True, combines=True, rescores=rescores)
     by_truth = np.take_along_axis(ranked.labels, np.argsort(ranked.scores, kind="stable"), axis=1)
     samples = []
     for top in tops:
@@ -141,8 +164,7 @@ def _cell_ranks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(samples, 2, queries, _DRAWN): the rank of each neighbour's cell; and flatnesses."""
     rows = np.stack([sample.rows for sample in samples])
-    distinct, places = np.unique(rows, return_inverse=True)
-    cells = _cells_of(snapshot, distinct)[places.reshape(rows.shape)]
+    cells = _cells_of(snapshot, rows)
     centroids = snapshot.view.centroids
     assert centroids is not None
     ranks = np.empty(rows.shape)
@@ -156,14 +178,11 @@ def _cell_ranks(
 
 
 def _cells_of(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
-    """(rows, copies): the cells of distinct, rising rows."""
-    view = snapshot.view
-    cells = np.zeros((len(rows), view.copies), np.int64)
+    """(..., copies): the cells of rows."""
+    cells = np.zeros((*rows.shape, snapshot.codec.copies), np.int64)
     for number, where, local in snapshot.row_set.row_shares(rows):
-        coded, slot_rows, _, _ = view.segments[number]
-        assert slot_rows is not None
-        slots = np.flatnonzero(np.isin(slot_rows, local))
-        cells[where] = coded.cells_of(slots[np.argsort(slot_rows[slots])]).reshape(-1, view.copies)
+        segment = snapshot.segments[number]
+        cells[where] = segment.coded.cells_of(segment.order.slots_of(local))
     return cells
 
 
@@ -173,8 +192,9 @@ def _regress(features: np.ndarray, values: np.ndarray, queries: int) -> np.ndarr
     centred = features - means[:, None]
     fits = []
     for target in TARGETS:
-        # One standard error more, if a query's neighbours count as four that are independent.
-        error = math.sqrt(target * (1 - target) / (4 * queries))
+        # A small sample aims higher, by what its standard error has more than a full one's. A
+        # query's neighbours count as four that are independent.
+        error = math.sqrt(target * (1 - target) / 4) * (queries**-0.5 - _QUERIES**-0.5)
         level = target + min(error, (1 - target) / 2)
         weights = _quantile_fit(centred, values, level)
         if weights[1] < 0:  # By chance only. Far queries would visit the fewest cells.

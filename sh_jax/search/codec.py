@@ -29,7 +29,7 @@ from sh_jax.search.preprocessor import Preprocessor, Targets, squared_norms
 class Decoded(NamedTuple):
     """What codes and their factors tell of points."""
 
-    centres: np.ndarray  # (count, dim): c
+    centroids: np.ndarray  # (count, dim): c
     residuals: np.ndarray  # (count, dim): r', which is longer than r by its coding error.
     squared_norms: np.ndarray | None  # (count,): |r|², which the inner product does not store.
 

@@ -10,8 +10,6 @@ _MOST_WIDENINGS = 3
 # The share of a query's best that may be expected in the second half of a list. It is less for a
 # code over twice as long as what a scan reads, since such a code loses less itself.
 _TOLERATED = 0.05
-# A list from which rescoring takes what it needs. A second scan costs more than a longer list.
-_OPEN_LIST_FACTOR = 2
 
 
 class Request(NamedTuple):
@@ -38,7 +36,9 @@ def plan(request: Request, refines: bool, scanned_share: float, candidates: int)
     top, length = request.top, request.length
     depth = most_depth = length
     if request.shortlist_loss:
-        depth = _OPEN_LIST_FACTOR * first_depth(max(top, 8), scanned_share)
+        # A second scan costs more than a longer list, and a smaller loss would need one more often.
+        reserve = max(1, -math.log10(request.shortlist_loss))
+        depth = math.ceil(reserve * first_depth(max(top, 10), scanned_share))
         length = most_depth = candidates
     elif refines:
         depth = max(first_depth(top, scanned_share), length + length // 2)
@@ -49,4 +49,5 @@ def plan(request: Request, refines: bool, scanned_share: float, candidates: int)
         most_depth=min(most_depth, candidates),
         tail_hits=_TOLERATED * min(1, 2 * scanned_share) * top,
         refines=refines,
+        combines=not (request.rescores or request.lists),
     )

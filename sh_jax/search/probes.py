@@ -12,9 +12,12 @@ from sh_jax.search.preprocessor import Preprocessor, blocks
 _MOST_HELD_OUT = 400
 _NEIGHBOURS = 10
 _LOSS = 0.02  # The share of true neighbours that may lie in cells that are not visited.
-# The biases to try besides none. A cell's average point is its whole spread farther off than its
-# centroid, but its nearest points are less so.
-_SPREAD_SHARES = (0.5, 1.0)
+# The biases to try, as shares of a cell's spread. Its average point is the whole spread farther off
+# than its centroid, and its nearest points are less so.
+_SPREAD_SHARES = (0.5, 0.0, 1.0)
+# What another share must save to displace the first. Without a bias, a query that lies nearer to
+# the centre than the rows do, as a mean of several does, visits only the widest cells.
+_LEAST_SAVING = 0.25
 
 
 class Probing(NamedTuple):
@@ -44,15 +47,15 @@ def measure_probing(
             preprocessor.preprocess("vectors", vectors[rows]).values
         )
 
-    choices = [Cells(centroids)]
-    if preprocessor.metric != "ip":
-        choices += [Cells(centroids, share * clustering.spreads) for share in _SPREAD_SHARES]
+    shares = (0.0,) if preprocessor.metric == "ip" else _SPREAD_SHARES
+    choices = [Cells(centroids, share * clustering.spreads if share else None) for share in shares]
     costs = {}
     for cells in choices:
         order = np.argsort(cells.scores(targets, preprocessor.metric), axis=1, kind="stable")
         needed = 1 + np.take_along_axis(np.argsort(order, axis=1), homes, axis=1)
         probes = int(np.quantile(needed, 1 - _LOSS, method="higher"))
-        costs[Probing(cells, probes)] = clustering.sizes[order[:, :probes]].sum()
+        rows = clustering.sizes[order[:, :probes]].sum()
+        costs[Probing(cells, probes)] = rows * (1 if costs else 1 - _LEAST_SAVING)
     return min(costs, key=costs.__getitem__)
 
 

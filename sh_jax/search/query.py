@@ -28,7 +28,12 @@ SCORINGS = ("asymmetric", "hamming")
 DEFAULT_RECALL = 0.98
 
 _MOST_QUERIES = 2048
-_SHORTLIST_SHARE = 0.2  # Of the loss. Rows that cells lose cost more to win back.
+# The most of the loss that a shortlist may take, since rows that cells lose cost more to win back.
+# It stops as soon as it is within that, and so takes about half.
+_SHORTLIST_SHARE = 0.2
+# With only one row in so many allowed or left, every cell is visited: the neighbours lie beyond
+# what the model has seen, and a scan skips most of the codes.
+_MOST_THINNESS = 128
 _FAULTS = {
     Fault.QUERY: "The queries changed while they were searched.",
     Fault.KEPT: "The kept vectors hold NaN, infinity or zeros: their file has changed.",
@@ -150,7 +155,7 @@ class Searcher:
         probes, rule = 1, None
         if codec.cells is not None:
             finds_true = self.rescores and (lists or not self._shortlist or length >= 2 * top)
-            probes, rule = self._probing(top, 1 - loss + shortlist_loss, finds_true)
+            probes, rule = self._probing(top, 1 - loss + shortlist_loss / 2, finds_true)
         request = effort.Request(
             top,
             min(length, self.candidates),
@@ -174,20 +179,18 @@ class Searcher:
             return cells, None
         model = snapshot.recall_model
         assert model is not None
-        # A scan of all the rows that may be found is then no longer than a usual one was.
         thinness = max(model.size, snapshot.size) / self.candidates
+        if thinness >= _MOST_THINNESS or self.candidates <= cells:
+            return cells, None
+        farness = thinness * max(top / 10, 1)  # As if `top` were this many tens, among all rows.
         if model.weights is None and self._recall is None:
-            usual = snapshot.codec.probes
-            widened = math.ceil(usual * math.sqrt(thinness * max(top / 10, 1)))
-            return (cells if usual * thinness >= cells else widened), None
+            return math.ceil(snapshot.codec.probes * math.sqrt(farness)), None
         if model.weights is None:
             if not model.stand_in:
                 model.stand_in.append(calibration.fit(snapshot))
             model = model.stand_in[0]
         rule, usual_probes = model.rule(recall, finds_true)
-        if usual_probes * thinness >= cells:
-            return cells, None
-        return math.ceil(usual_probes / 3), rule
+        return math.ceil(usual_probes / 2 * farness**0.25), rule
 
 
 def _as_recall(value: object) -> float:

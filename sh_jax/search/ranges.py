@@ -177,7 +177,7 @@ class _ByDecoding:
     def of(cls, searcher: Searcher, radius: float, rows: np.ndarray) -> "_ByDecoding":
         snapshot = searcher.snapshot
         decoded = snapshot.decode(rows)
-        points = decoded.centres + decoded.residuals
+        points = decoded.centroids + decoded.residuals
         # <r', r> = |r|², so the error r' - r is at right angles to r.
         errors = np.maximum(squared_norms(decoded.residuals) - decoded.squared_norms, 0)
         cells = snapshot.row_set.cells_of(snapshot.slots_of(rows))

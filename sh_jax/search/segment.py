@@ -46,7 +46,7 @@ class Order(Immutable):
 
     def slots_of(self, rows: np.ndarray) -> np.ndarray:
         """(..., copies): the slots of these rows, that in their nearest cell first."""
-        return rows[..., None] if self.rows is None else self._slots[rows]
+        return rows[..., None] if self.rows is None else self.slots[rows]
 
     def invert(self) -> np.ndarray:
         """(count, copies): the slots of all rows. Those of a file are checked on the way."""
@@ -61,7 +61,8 @@ class Order(Immutable):
         return slots
 
     @lazy
-    def _slots(self) -> np.ndarray:
+    def slots(self) -> np.ndarray:
+        """`invert`, kept."""
         return self.invert()
 
 
@@ -100,9 +101,9 @@ class Segment:
 
     def view(self) -> SegmentView:
         """The segment as a search reads it."""
-        if self.kept is None:
-            return SegmentView(self.coded, self.order.rows)
-        return SegmentView(self.coded, self.order.rows, self.kept.source, self.kept.source_rows)
+        pairs = None if self.order.runs is None else self.order.slots
+        kept = () if self.kept is None else (self.kept.source, self.kept.source_rows)
+        return SegmentView(self.coded, self.order.rows, pairs, *kept)
 
     def without_rows(self, rows: np.ndarray) -> "Segment":
         """With these live rows removed. Only the mask is copied."""

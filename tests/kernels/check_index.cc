@@ -56,7 +56,7 @@ struct Part {
   Buffer<uint8_t> tiles, trailing, allowed;
   Buffer<float> offsets, scales, kept;
   Buffer<uint16_t> narrow_scales, corrections;
-  Buffer<int32_t> rows;
+  Buffer<int32_t> rows, slot_pairs;
   Buffer<int64_t> source_rows;
   std::vector<int64_t> cell_starts;
   sh::Segment segment;
@@ -72,6 +72,7 @@ struct Part {
         narrow_scales(count),
         corrections(count),
         rows(count),
+        slot_pairs(count),
         source_rows(count, [&] { return below(count); }),
         cell_starts(cells + 1, count),
         mask(below(2) ? allowed.data() : nullptr) {
@@ -79,6 +80,10 @@ struct Part {
     std::sort(cell_starts.begin(), cell_starts.end());
     for (int64_t slot = 0; slot < count; ++slot) rows[slot] = slot / index.copies;
     if (cells > 1) std::shuffle(rows.data(), rows.data() + count, generator);
+    for (int64_t slot = 0; slot < count; ++slot) {
+      slot_pairs[index.copies * rows[slot] + index.copies - 1] = slot;
+      slot_pairs[index.copies * rows[count - 1 - slot]] = count - 1 - slot;
+    }
     const bool corrected = below(2), refers = below(2);
     const int64_t first_row = slots.size() / index.copies, dim = index.centring.dim;
     for (int64_t at = 0, cell = 0; at < count; ++at) {
@@ -107,6 +112,7 @@ struct Part {
                cell_starts.data(),
                count,
                cells > 1 ? rows.data() : nullptr,
+               slot_pairs.data(),
                {reinterpret_cast<char*>(kept.data()), 4 * dim, 4, 4, 'f', false},
                refers ? source_rows.data() : nullptr};
   }
@@ -195,12 +201,10 @@ class SearchCheck {
   void check_whole_way(int64_t top) const {
     const std::vector<Ranked> wanted = truly_nearest(top);
     if (!count_ || static_cast<int64_t>(wanted[0].size()) < top) return;
-    sh::SearchParams params{top,     static_cast<int64_t>(slots_.size()),
-                            1,       top,
-                            1 << 20, -1,
-                            0,       false,
-                            true,    true,
-                            false,   {9, 0, 0, 0, 1, 0.1}};
+    const int64_t all = slots_.size();
+    sh::SearchParams params{top, all, 1, top, all, -1};
+    params.refines = params.combines = params.rescores = true;
+    params.rule = {9, 0, 0, 0, 1, 0.1};
     sh::QueryBatch batch{{reinterpret_cast<char*>(points_.data()), 4 * kDim, 4, 4, 'f', false}};
     batch.count = count_;
     Result result(*this, batch, params);
@@ -240,7 +244,8 @@ class SearchCheck {
   };
 
   sh::SearchParams fixed(int64_t depth) const {
-    return {1, depth, 1 + below(cells_), depth, depth, 0, 0, hamming_, false, false, true, {}};
+    return {1,    depth, 1 + below(cells_), depth, depth, 0, 0, hamming_, false, false, false,
+            true, {}};
   }
 
   double cell_score(int64_t q, int64_t cell) const {

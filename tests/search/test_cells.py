@@ -7,7 +7,7 @@ from tests.search.oracles import embeddings, recall, true_distances
 
 
 @pytest.mark.parametrize("metric", ["cosine", "l2", "ip"])
-def test_the_default_probes_lose_about_two_percent(key, metric):
+def test_the_measured_probes_lose_about_two_percent(key, metric):
     x, queries = embeddings(8000), embeddings(600, seed=1)
     index = sh.Index.build(
         key, x, 384, coding="learned", cells="auto", metric=metric, keep_vectors=True
@@ -15,7 +15,8 @@ def test_the_default_probes_lose_about_two_percent(key, metric):
     true = true_distances(queries, x, metric)
     assert 1 < index.probes < index.cells / 3
     # Both the measurement at build and this one have a standard error of about 0.003.
-    assert 0.965 < recall(index.search(queries, rescore=50).ids, true) < 0.995
+    assert 0.965 < recall(index.search(queries, rescore=50, probes=index.probes).ids, true) < 0.995
+    assert recall(index.search(queries, rescore=50).ids, true) > 0.965
     assert recall(index.search(queries, rescore=50, probes=10**6).ids, true) > 0.998
     assert recall(index.search(queries, rescore=50, probes=1).ids, true) < 0.8
 

@@ -48,7 +48,7 @@ Segment = _struct(
     "Segment",
     **_all(_ADDRESS, "tiles trailing offsets scales corrections cell_starts"),
     slots=_INTEGER,
-    rows=_ADDRESS,
+    **_all(_ADDRESS, "rows slot_pairs"),
     kept=Vectors,
     source_rows=_ADDRESS,
 )
@@ -74,7 +74,7 @@ SearchParams = _struct(
     "SearchParams",
     **_all(_INTEGER, "top length probes depth most_depth"),
     **_all(_REAL, "tail_hits shortlist_loss"),
-    **_all(_INTEGER, "by_hamming refines rescores lists"),
+    **_all(_INTEGER, "by_hamming refines combines rescores lists"),
     rule=ProbeRule,
 )
 QueryBatch = _struct(

@@ -34,9 +34,6 @@ class TopK(NamedTuple):
         self.labels[queries] = better.labels
 
 
-Ranking = TopK
-
-
 class ProbeRule(NamedTuple):
     """How many cells hold all but a share `loss` of a query's neighbours.
 
@@ -68,6 +65,7 @@ class SearchParams(Immutable):
             then sets the depth in place of `tail_hits`, and how much of the list is rescored.
         by_hamming: whether to compare signs with signs.
         refines: whether to score the scan's rows again by their whole codes.
+        combines: whether that takes both codes of a spilled row, wherever the row was found.
         rescores: whether to score the list again by the kept vectors.
         lists: whether to give back the whole list in the order of its codes, however few rows the
             cells hold, in place of the best `top`.
@@ -83,6 +81,7 @@ class SearchParams(Immutable):
     shortlist_loss: float = 0
     by_hamming: bool = False
     refines: bool = False
+    combines: bool = False
     rescores: bool = False
     lists: bool = False
     rule: ProbeRule | None = None

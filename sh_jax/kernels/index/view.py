@@ -35,6 +35,7 @@ class SegmentView(NamedTuple):
 
     coded: TiledRows
     rows: np.ndarray | None  # (slots,) int32: the row in each slot, or None if they are the same.
+    slot_pairs: np.ndarray | None  # (rows, 2) int32: both slots of each row, if rows are spilled.
     kept: np.ndarray | None = None  # (any, dim)
     source_rows: np.ndarray | None = None  # (rows,) int64: each row's place in `kept`, likewise.
 
@@ -150,9 +151,10 @@ class IndexView(Immutable):
     @lazy
     def _pointer(self) -> object:
         segments = (native.Segment * len(self.segments))()
-        for number, (coded, rows, kept, source_rows) in enumerate(self.segments):
+        for number, (coded, rows, slot_pairs, kept, source_rows) in enumerate(self.segments):
             segments[number] = coded.struct()
             segments[number].rows = native.address(rows, np.int32)
+            segments[number].slot_pairs = native.address(slot_pairs, np.int32)
             segments[number].source_rows = native.address(source_rows, np.int64)
             if kept is not None:
                 segments[number].kept = native.vectors(kept)

@@ -62,6 +62,7 @@ struct Segment {
   const int64_t* cell_starts;   // (cells + 1,)
   int64_t slots;
   const int32_t* rows;  // The row in each slot, or null if they are the same. It is not trusted.
+  const int32_t* slot_pairs;  // (rows, 2): both slots of each row, if rows are spilled.
   Vectors kept;
   const int64_t* source_rows;  // Each row's place in `kept`, or null if they are the same.
 };
@@ -93,7 +94,7 @@ struct ProbeRule {
 struct SearchParams {
   int64_t top, length, probes, depth, most_depth;
   double tail_hits, shortlist_loss;
-  int64_t by_hamming, refines, rescores, lists;
+  int64_t by_hamming, refines, combines, rescores, lists;
   ProbeRule rule;
 };
 

@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <limits>
+#include <numeric>
 #include <vector>
 
 #include "base/simd.h"
@@ -101,27 +102,49 @@ class TopK {
     }
   }
 
-  // Writes the `top` best in order, and returns their number.
-  int64_t write(Key* sorted) {
+  // Writes the `most` best in order, and returns their number.
+  int64_t write(Key* sorted, int64_t most) {
     cut();
-    const int64_t count = std::min(size_, top_);
-    if (size_ > 24 * kKeysPerVector) {
-      std::sort(keys_.begin(), keys_.begin() + size_);
+    const int64_t count = std::min(size_, most);
+    if (size_ > 8 * kKeysPerVector) {
+      sort_lowest(count);
       std::copy_n(keys_.begin(), count, sorted);
       return count;
     }
     pad();
     for (int64_t i = 0; i < size_; ++i) {
       const int64_t place = count_below(keys_[i]);
-      if (place < top_) sorted[place] = keys_[i];
+      if (place < count) sorted[place] = keys_[i];
     }
     return count;
   }
+  int64_t write(Key* sorted) { return write(sorted, top_); }
 
  private:
   static constexpr int kKeysPerVector = kBytes / sizeof(Key);
 
   int64_t capacity() const { return top_ + top_ / 2 + 12; }
+
+  // Deals the keys into buckets of equal width, which leaves few comparisons to mispredict.
+  void sort_lowest(int64_t count) {
+    const uint64_t least = lowest();
+    const uint64_t range = static_cast<uint64_t>(highest()) - least;
+    const int bits = 65 - __builtin_clzll(size_);
+    const int shift = std::max(64 - __builtin_clzll(range | 1) - bits, 0);
+    const auto bucket = [=](Key key) { return (key - least) >> shift; };
+    std::vector<int32_t> ends((range >> shift) + 2);
+    const std::vector<Key> dealt(keys_.begin(), keys_.begin() + size_);
+    int32_t fullest = 0;
+    for (const Key key : dealt) fullest = std::max(fullest, ++ends[bucket(key) + 1]);
+    std::partial_sum(ends.begin(), ends.end(), ends.begin());
+    for (const Key key : dealt) keys_[ends[bucket(key)]++] = key;
+    Key* const first = keys_.data();
+    Key* const end = first + ends[bucket(keys_[count - 1])];
+    if (fullest > 32) return std::sort(first, end);
+    for (Key* next = first + 1; next < end; ++next) {
+      for (Key* at = next; at > first && at[0] < at[-1]; --at) std::swap(at[0], at[-1]);
+    }
+  }
 
   void pad() { store(&keys_[size_], I64{} + std::numeric_limits<Key>::max()); }
 

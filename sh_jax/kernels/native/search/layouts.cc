@@ -20,14 +20,15 @@ SH_EXPORT const int64_t* sh_jax_layouts() {
     LAYOUT(DenseMap, AT(panels), AT(narrow_panels), AT(biases), AT(dim), AT(columns))
     LAYOUT(Planes, AT(coordinates), AT(weights), AT(count))
     LAYOUT(Segment, AT(tiles), AT(trailing), AT(offsets), AT(scales), AT(corrections),
-           AT(cell_starts), AT(slots), AT(rows), AT(kept), AT(source_rows))
+           AT(cell_starts), AT(slots), AT(rows), AT(slot_pairs), AT(kept), AT(source_rows))
     LAYOUT(IndexView, AT(centring), AT(inner_product), AT(rotation), AT(basis), AT(coordinates),
            AT(centroids), AT(cell_biases), AT(leading), AT(whole), AT(first_low_bit), AT(free_bits),
            AT(leading_bytes), AT(trailing_bytes), AT(segments), AT(segment_count), AT(copies))
     LAYOUT(ProbeRule, AT(intercept), AT(by_distance), AT(by_flatness), AT(distance_shift),
            AT(least_distance), AT(loss))
     LAYOUT(SearchParams, AT(top), AT(length), AT(probes), AT(depth), AT(most_depth), AT(tail_hits),
-           AT(shortlist_loss), AT(by_hamming), AT(refines), AT(rescores), AT(lists), AT(rule))
+           AT(shortlist_loss), AT(by_hamming), AT(refines), AT(combines), AT(rescores), AT(lists),
+           AT(rule))
     LAYOUT(QueryBatch, AT(vectors), AT(points), AT(squared_norms), AT(coordinates),
            AT(offset_weights), AT(codes), AT(radii), AT(count))
     LAYOUT(Encoding, AT(x), AT(anchors), AT(depths), AT(steps), AT(path), AT(coordinates),

@@ -26,6 +26,12 @@ class Prober {
     sort_cells(query, query.wanted);
   }
 
+  // How many of a query's best rows `go_on` needs as candidates.
+  int64_t witnesses() const {
+    if (rule_.loss == 0) return params_.top;
+    return search_.queries.radii ? params_.depth : std::max(params_.top, kLeastWitnesses);
+  }
+
   // After a round. Returns whether the query wants another.
   bool go_on(QueryState& query) {
     query.visited = query.wanted;
@@ -43,17 +49,20 @@ class Prober {
     const int64_t count = found.size();
     if (!params_.lists && count < params_.top) return kWidening * query.visited;
     if (rule_.loss == 0) return query.visited;
+    const int64_t further = query.visited + ceil_div(query.visited, 2);
     int64_t witnesses = 0;
     if (search_.queries.radii) {
       const float limit = search_.queries.radii[query.number] - query.squared_norm;
       while (witnesses < count && found[witnesses].score <= limit) ++witnesses;
     } else {
-      witnesses = std::max(params_.top, kLeastWitnesses);
+      witnesses = this->witnesses();
       if (count < witnesses) return kWidening * query.visited;
+      // The prediction falls as nearer rows are found, so a long way is not gone at once.
       const int64_t predicted = predict(query, query.squared_norm + found[witnesses - 1].score);
-      if (predicted > query.visited) return std::min(predicted, kWidening * query.visited);
+      const int64_t stride = std::clamp(2 * predicted / 3, further, kWidening * query.visited);
+      if (predicted > query.visited) return std::min(predicted, stride);
     }
-    return are_late(query, witnesses) ? query.visited + ceil_div(query.visited, 2) : query.visited;
+    return are_late(query, witnesses) ? further : query.visited;
   }
 
   // The rank of cell within which the rows at this true score lie, all but a share `loss` of them.
@@ -72,11 +81,12 @@ class Prober {
     int64_t late = 0;
     for (int64_t i = 0; i < witnesses; ++i) {
       const Candidate& found = query.candidates[i];
-      const auto is_late = [&](int32_t slot) {
-        const int32_t cell = found.cell_of(slot, cells_);
+      const auto is_late = [&](const Candidate& row) {
+        const int32_t cell = row.cell(cells_);
         return key_of(query.cell_scores[cell], cell) >= first_late;
       };
-      late += is_late(found.slot) && is_late(found.other_slot);
+      late += search_.index.copies == 1 ? is_late(found)
+                                        : is_late(found.copy(0)) && is_late(found.copy(1));
     }
     const double expected = 2 * rule_.loss * witnesses;
     return late > expected + 2 * std::sqrt(expected) + 1;

@@ -32,14 +32,20 @@ struct Search {
 // A row that the scan found.
 struct Candidate {
   const Segment* segment;
-  int32_t slot, other_slot;  // In the segment. The other is that of a spilled copy, or the same.
+  int32_t slot;  // In the segment.
   int32_t row_in_segment, row;
   float score;
 
-  int32_t cell_of(int32_t own_slot, int64_t cells) const {
+  // The same row in its first or its second cell, if rows are spilled.
+  Candidate copy(int number) const {
+    return {segment, segment->slot_pairs[2 * int64_t{row_in_segment} + number], row_in_segment, row,
+            score};
+  }
+
+  int32_t cell(int64_t cells) const {
     int64_t cell = 0;
     for (int64_t left = cells; left > 1; left -= left / 2) {
-      cell += segment->cell_starts[cell + left / 2] <= own_slot ? left / 2 : 0;
+      cell += segment->cell_starts[cell + left / 2] <= slot ? left / 2 : 0;
     }
     return cell;
   }

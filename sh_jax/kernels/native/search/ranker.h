@@ -47,7 +47,7 @@ class Ranker {
     true_scores_.clear();
     if (params_.shortlist_loss > 0) {
       const Spread errors = rescore_until_sure(query);
-      if (may_deepen && hits_beyond(query, errors) > allowed_misses()) return false;
+      if (may_deepen && hits_beyond(query, errors) > 2 * allowed_misses()) return false;
     } else {
       if (may_deepen) {
         const double share =
@@ -62,7 +62,7 @@ class Ranker {
 
  private:
   static constexpr int64_t kLeastRescored = 24;  // Half of them show the estimates' errors.
-  static constexpr double kSlowestDecay = 0.9;
+  static constexpr double kSlowestDecay = 0.7;
 
   // The best candidates by their codes, with ties to the earlier.
   void list_by_codes(const QueryState& query) {
@@ -120,7 +120,8 @@ class Ranker {
   }
 
   // The best rows that may be expected beyond the candidates, if each doubling of the depth goes on
-  // to add a share of what the one before it added.
+  // to add a share of what the one before it added. It is too high by twice or more, since scores
+  // thin out faster than Gaussian ones.
   double hits_beyond(const QueryState& query, Spread errors) const {
     const int64_t found = query.candidates.size();
     if (found < 4 || keys_.empty()) return 0;

@@ -34,6 +34,7 @@ class Refiner {
   explicit Refiner(const Search& search)
       : index_(search.index),
         cells_(search.cells()),
+        combines_(search.params.combines && index_.copies > 1),
         stored_words_(ceil_div(index_.leading_bytes + index_.trailing_bytes, 8)),
         first_low_word_(index_.first_low_bit / 64),
         free_words_(index_.free_bits ? ceil_div(index_.first_low_bit % 64 + index_.free_bits, 64)
@@ -47,22 +48,44 @@ class Refiner {
   void score(QueryState& query) {
     std::vector<Candidate>& candidates = query.candidates;
     const int64_t count = candidates.size();
-    for (int64_t i = 0; i < std::min(kRowsAhead, count); ++i) prefetch(candidates[i]);
+    for (int64_t i = 0; i < std::min(kRowsAhead, count); ++i) prefetch_codes(candidates[i]);
     prepare(query.coordinates);
     for (int64_t i = 0; i < count; ++i) {
-      if (i + kRowsAhead < count) prefetch(candidates[i + kRowsAhead]);
+      if (i + kRowsAhead < count) prefetch_codes(candidates[i + kRowsAhead]);
       Candidate& row = candidates[i];
-      gather_code(row);
-      const float dot = 2 * sum_of_set_weights() - total_;
-      const float bias = query.bias(index_, row.cell_of(row.slot, cells_));
-      const float offset = query.offset_weight * row.segment->offsets[row.slot] + bias;
-      row.score = offset - scale(row) * dot;
+      row.score = combines_ ? combined_score(query, row) : score(query, row);
     }
   }
 
  private:
   static constexpr int kVectorsPerWord = 64 / kLanes;
   static constexpr int64_t kRowsAhead = 12;  // Whose codes are on their way from memory.
+
+  SH_INLINE float score(const QueryState& query, const Candidate& row) {
+    gather_code(row);
+    const float dot = 2 * sum_of_set_weights() - total_;
+    const float bias = query.bias(index_, row.cell(cells_));
+    const float offset = query.offset_weight * row.segment->offsets[row.slot] + bias;
+    return offset - scale(row) * dot;
+  }
+
+  // A spilled row gets the same score whichever of its cells was visited. An estimate's error grows
+  // with the row's distance from the centroid and with the query's, so as its scale squared.
+  float combined_score(const QueryState& query, const Candidate& row) {
+    double scores[2], variances[2];
+    for (int copy = 0; copy < 2; ++copy) {
+      scores[copy] = score(query, row.copy(copy));
+      const double squared_scale = double{scale(row.copy(copy))} * scale(row.copy(copy));
+      variances[copy] = squared_scale * squared_scale;
+    }
+    const double share = variances[0] > 0 ? variances[0] / (variances[0] + variances[1]) : 0;
+    return scores[0] + share * (scores[1] - scores[0]);
+  }
+
+  SH_INLINE void prefetch_codes(const Candidate& row) const {
+    if (!combines_) return prefetch(row);
+    for (int copy = 0; copy < 2; ++copy) prefetch(row.copy(copy));
+  }
 
   // A word's weights are stored from its lowest bit up, as a mask numbers the lanes.
   void prepare(const float* coordinates) {
@@ -145,7 +168,9 @@ class Refiner {
   }
 
   const IndexView& index_;
-  const int64_t cells_, stored_words_, first_low_word_, free_words_;
+  const int64_t cells_;
+  const bool combines_;
+  const int64_t stored_words_, first_low_word_, free_words_;
   Scratch weights_;
   float total_ = 0;  // Of the weights.
   std::vector<uint8_t> code_;

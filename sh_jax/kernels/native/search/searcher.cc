@@ -52,13 +52,14 @@ class Lister {
  public:
   explicit Lister(const Search& search) : search_(search), index_(search.index) {}
 
-  void list(QueryState& query) {
-    keys_.resize(query.best.top());
-    keys_.resize(query.best.write(keys_.data()));
+  // The best `most` rows, or all there are.
+  void list(QueryState& query, int64_t most) {
+    keys_.resize(std::min(most * index_.copies, query.best.top()));
+    keys_.resize(query.best.write(keys_.data(), keys_.size()));
     std::vector<Candidate>& candidates = query.candidates;
     candidates.resize(keys_.size());
     for (size_t i = 0; i < keys_.size(); ++i) candidates[i] = locate(keys_[i]);
-    if (index_.copies > 1) keep_distinct(candidates, query.best.top() / index_.copies);
+    if (index_.copies > 1) keep_distinct(candidates, most);
   }
 
  private:
@@ -72,7 +73,7 @@ class Lister {
       search_.status = Status::kBadRows;
       row = 0;
     }
-    return {segment, slot, slot, row, ((label_of(key) - slot) >> shift) + row, score_of(key)};
+    return {segment, slot, row, ((label_of(key) - slot) >> shift) + row, score_of(key)};
   }
 
   // Keeps the better slot of each row, by a hash table with open addressing.
@@ -85,11 +86,7 @@ class Lister {
       while (places_[at] >= 0 && candidates[places_[at]].row != candidate.row) {
         at = (at + 1) & (places_.size() - 1);
       }
-      if (places_[at] >= 0) {
-        candidates[places_[at]].other_slot = candidate.slot;
-      } else if (count < most) {
-        candidates[places_[at] = count++] = candidate;
-      }
+      if (places_[at] < 0 && count < most) candidates[places_[at] = count++] = candidate;
     }
     candidates.resize(count);
   }
@@ -108,11 +105,13 @@ struct Ranking {
 
 struct RankingWorker {
   const Ranking& job;
+  Lister lister;
   Ranker ranker;
 
-  explicit RankingWorker(const Ranking& job) : job(job), ranker(job.search) {}
+  explicit RankingWorker(const Ranking& job) : job(job), lister(job.search), ranker(job.search) {}
 
   void operator()(int64_t task) {
+    lister.list(*job.queries[task], job.depth);
     if (ranker.finish(*job.queries[task], job.depth)) job.queries[task] = nullptr;
   }
 };
@@ -147,8 +146,12 @@ class Searcher {
       prober_.start(states_[q]);
     }
     if (!search_.device_scan) prepare_tables(search_, queries);
-    for (QueryList pending = queries; !pending.empty() && scan(pending);) {
-      const auto is_done = [&](QueryState* query) { return !prober_.go_on(*query); };
+    for (QueryList pending = queries; !pending.empty() && search_.status == Status::kDone;) {
+      scan_cells(search_, pending, threads_);
+      const auto is_done = [&](QueryState* query) {
+        if (query->wanted < search_.cells()) lister_.list(*query, prober_.witnesses());
+        return !prober_.go_on(*query);
+      };
       pending.erase(std::remove_if(pending.begin(), pending.end(), is_done), pending.end());
     }
     rank(queries, search_.params.depth);
@@ -218,13 +221,6 @@ class Searcher {
     }
   }
 
-  // Scans the cells that the queries want next. Returns whether the search can go on.
-  bool scan(const QueryList& queries) {
-    scan_cells(search_, queries, threads_);
-    for (QueryState* query : queries) lister_.list(*query);
-    return search_.status == Status::kDone;
-  }
-
   // Finishes the queries. Those whose candidates prove too few are scanned again, more deeply.
   void rank(QueryList queries, int64_t depth) {
     if (search_.status != Status::kDone) return;
@@ -241,7 +237,7 @@ class Searcher {
         query->wanted = std::exchange(query->visited, 0);
         query->best.reset(deeper * index_.copies);
       }
-      scan(again);
+      scan_cells(search_, again, threads_);
       for (QueryState* query : again) query->visited = query->wanted;
       rank(again, deeper);
       for (QueryState* query : again) {  // Frees the long lists.

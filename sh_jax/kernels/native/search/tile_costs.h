@@ -70,8 +70,7 @@ struct ByteCosts : NibbleTables {
   template <int Q>
   static SH_INLINE void add_word(const uint8_t* const (&tables)[Q], const uint8_t* tiles,
                                  int64_t width, int64_t word, U8 (&sums)[Q]) {
-    const int64_t bytes = std::min<int64_t>(4, width - word);
-    _Pragma("GCC unroll 1") for (int64_t byte = 0; byte < bytes; ++byte) {
+    const auto add_byte = [&](int64_t byte) __attribute__((always_inline)) {
       const U8 codes = load_pieces([&](int p) { return tiles + (p * width + word + byte) * 16; });
       const U8 high = (U8)((U16)codes >> 4) & 15;
       const U8 low = codes & 15;
@@ -80,6 +79,12 @@ struct ByteCosts : NibbleTables {
         sums[q] += lookup(load_table(tables[q] + table), high);
         sums[q] += lookup(load_table(tables[q] + table + 64), low);
       }
+    };
+    const int64_t bytes = std::min<int64_t>(4, width - word);
+    if (Q <= 2 && bytes == 4) {  // For more queries, unrolling runs out of registers.
+      SH_UNROLL for (int byte = 0; byte < 4; ++byte) add_byte(byte);
+    } else {
+      _Pragma("GCC unroll 1") for (int64_t byte = 0; byte < bytes; ++byte) add_byte(byte);
     }
   }
 };
