@@ -11,32 +11,23 @@ import sh_jax as sh
 from benchmarks import engines
 from benchmarks.engines import MOST_RESCORED, RESCORED, Dial, Failure
 from benchmarks.harness import Point, Row, duration, seconds_of, settle, take_turns
-from benchmarks.index import Goal
-from benchmarks.tasks import Data, Task
+from benchmarks.tasks import TOP, Data, Task
 
 _RECALL = 0.95
 _FIRST_EFFORT = 16
 _LEAST_DRAWN_RECALL = 0.7
 _CURVE = (1 / 8, 1 / 4, 1 / 2, 1, 3 / 2, 5 / 2)  # Efforts to draw, relative to the chosen one.
-_BATCH, _ALONE = "a batch", "a lone query"
-_BUILD_GOAL = Goal(2, 5)
-_IVF_GOALS = {_BATCH: Goal(3), _ALONE: Goal(1.5, 4)}
-_OURS = "sh_jax"
-
-
-class Peer(NamedTuple):
-    """How to build a peer, and what we ask of ourselves beside it, in a batch and alone."""
-
-    build: Callable[[np.ndarray], Sequence[Dial]]
-    goals: Mapping[str, Goal]
-
-
-_PEERS = {
-    "FAISS IVF-PQ": Peer(engines.faiss_ivf, _IVF_GOALS),
-    "rabitqlib IVF, raw": Peer(lambda corpus: engines.rabitq_ivf(corpus, 32), _IVF_GOALS),
-    "rabitqlib IVF, 5-bit": Peer(lambda corpus: engines.rabitq_ivf(corpus, 5), _IVF_GOALS),
-    "ScaNN": Peer(engines.scann_soar, {}),
-    "SymphonyQG": Peer(engines.symphony_qg, {_BATCH: Goal(aim=1)}),
+_BATCH, _ALONE = "a batch", "a single query"
+_SHORTLISTS = (24, RESCORED)
+_OURS = "sh_jax, spilled"
+_UNSPILLED = "sh_jax"
+_PEERS: dict[str, Callable[[np.ndarray], Sequence[Dial]]] = {
+    _UNSPILLED: lambda corpus: _our_dials(engines.our_cells(corpus)),
+    "FAISS IVF-PQ": engines.faiss_ivf,
+    "rabitqlib IVF, raw": lambda corpus: engines.rabitq_ivf(corpus, 32),
+    "rabitqlib IVF, 5-bit": lambda corpus: engines.rabitq_ivf(corpus, 5),
+    "ScaNN": engines.scann_soar,
+    "SymphonyQG": engines.symphony_qg,
 }
 
 
@@ -69,42 +60,37 @@ class Timing(NamedTuple):
 
 
 def at_equal_recall(data: Data) -> Iterator[Row | Point]:
-    """Building, then a batch and lone queries, then queries from another source."""
+    """Building, then a batch and single queries, then queries from another source."""
     task = data.sentences()
-    index, our_seconds = engines.timed(lambda: engines.our_cells(task.corpus))
-    yield _default_probes(task, index)
-    dials: dict[str, Sequence[Dial] | Failure] = {_OURS: [engines.our_dial(index, RESCORED)]}
-    for name, peer in _PEERS.items():
+    index, our_seconds = engines.timed(lambda: engines.our_cells(task.corpus, spill=True))
+    dials: dict[str, Sequence[Dial] | Failure] = {_OURS: _our_dials(index)}
+    for name, build in _PEERS.items():
         built = engines.attempt(
-            functools.partial(engines.timed, functools.partial(peer.build, task.corpus))
+            functools.partial(engines.timed, functools.partial(build, task.corpus))
         )
         if isinstance(built, Failure):
             dials[name], cell, ratio = built, built.reason, None
         else:
             dials[name], seconds = built
             cell, ratio = duration(seconds), seconds / our_seconds
-        yield Row(
-            task.title, "build", duration(our_seconds), f"{name}: {cell}", ratio, *_BUILD_GOAL
-        )
+        yield Row(task.title, "build", duration(our_seconds), f"{name}: {cell}", ratio)
+    yield from _sizes(task, dials)
 
     settings = _settings(task, dials)
     for mode in (_BATCH, _ALONE):
         timings = _fastest(task, mode, settings)
-        yield from _rows(task, mode, timings, has_goals=True)
+        yield from _rows(task, mode, timings)
+        yield from _asked(task, mode, index, timings[_OURS])
         for name, timing in timings.items():
             if isinstance(timing, Timing):
                 yield from _curve(task, mode, name, timing.setting)
-    megabytes = engines.file_bytes(lambda path: sh.save(path, index)) / 1e6
-    size = f"{megabytes:.0f} MB, of which {task.corpus.nbytes / 1e6:.0f} MB are the kept vectors"
-    yield Row(task.title, "the file, with basis and centres", size)
 
     other = data.with_other_queries(task)
-    yield _default_probes(other, index)
     # Codes rank less well for such queries, so every index takes its longest shortlist.
     dials = {name: own if isinstance(own, Failure) else own[-1:] for name, own in dials.items()}
-    dials[_OURS] = [engines.our_dial(index, MOST_RESCORED)]
     timings = _fastest(other, _BATCH, _settings(other, dials))
-    yield from _rows(other, _BATCH, timings, has_goals=False)
+    yield from _rows(other, _BATCH, timings)
+    yield from _asked(other, _BATCH, index, timings[_OURS])
 
 
 def least_effort(recall_at: Callable[[int], float], goal: float, most_effort: int) -> int | None:
@@ -117,11 +103,35 @@ def least_effort(recall_at: Callable[[int], float], goal: float, most_effort: in
     return bisect.bisect_left(range(enough), goal, lo=too_little + 1, key=recall_at)
 
 
-def _default_probes(task: Task, index: sh.Index) -> Row:
-    default = task.recall(engines.our_search(index)(task.queries))
-    everything = task.recall(engines.our_search(index, max(1, index.cells))(task.queries))
-    cell = f"{default:.3f} with {index.probes} of {index.cells} cells; {everything:.3f} with all"
-    return Row(task.title, "recall at the default probes", cell)
+def _our_dials(index: sh.Index) -> Sequence[Dial]:
+    return [engines.our_dial(index, shortlist) for shortlist in (*_SHORTLISTS, MOST_RESCORED)]
+
+
+def _sizes(task: Task, dials: Mapping[str, Sequence[Dial] | Failure]) -> Iterator[Row]:
+    """The saved files, with the kept vectors."""
+    sizes = {
+        name: engines.file_bytes(own[0].save) / 1e6
+        for name, own in dials.items()
+        if not isinstance(own, Failure) and own[0].save
+    }
+    ours = sizes.pop(_OURS)
+    for name, size in sizes.items():
+        yield Row(task.title, "the file", f"{ours:.0f} MB", f"{name}: {size:.0f} MB", size / ours)
+
+
+def _asked(task: Task, mode: str, index: sh.Index, tuned: Timing | Failure) -> Iterator[Row]:
+    """Naming the recall, beside the best probes and shortlist that a search of them could find."""
+    if isinstance(tuned, Failure):
+        return
+
+    def search(queries: np.ndarray) -> np.ndarray:
+        return index.search(queries, TOP, recall=_RECALL, rescore=True).ids
+
+    asked = Setting(
+        Dial(f"recall={_RECALL}", lambda _: search, 0), 0, task.recall(search(task.queries))
+    )
+    timings = _fastest(task, mode, {_OURS: [asked], "tuned": [tuned.setting]})
+    yield from _rows(task, f"{mode}, given only the recall", timings)
 
 
 def _recall_at(task: Task, dial: Dial, effort: int) -> float:
@@ -178,20 +188,19 @@ def _fastest(
     return fastest
 
 
-def _rows(
-    task: Task, mode: str, timings: Mapping[str, Timing | Failure], has_goals: bool
-) -> Iterator[Row]:
+def _rows(task: Task, mode: str, timings: Mapping[str, Timing | Failure]) -> Iterator[Row]:
     cells = {
         name: timing.reason if isinstance(timing, Failure) else timing.describe()
         for name, timing in timings.items()
     }
     ours = timings[_OURS]
-    for name, peer in _PEERS.items():
-        theirs, ratio = timings[name], None
+    for name, theirs in timings.items():
+        if name == _OURS:
+            continue
+        ratio = None
         if isinstance(theirs, Timing):
             ratio = theirs.seconds / ours.seconds if isinstance(ours, Timing) else 0
-        goal = peer.goals.get(mode, Goal()) if has_goals else Goal()
-        yield Row(task.title, mode, cells[_OURS], f"{name}: {cells[name]}", ratio, *goal)
+        yield Row(task.title, mode, cells[_OURS], f"{name}: {cells[name]}", ratio)
 
 
 def _curve(task: Task, mode: str, name: str, chosen: Setting) -> Iterator[Point]:

@@ -56,6 +56,7 @@ class Dial(NamedTuple):
     label: str  # With {} where the effort goes.
     at: Callable[[int], Search]
     most_effort: int
+    save: Callable[[str], object] | None = None
 
 
 def attempt(work: Callable[[], Built]) -> Built | Failure:
@@ -138,10 +139,16 @@ def turbovec_scanner(corpus: np.ndarray, bits_per_dimension: int) -> Scanner:
     return Scanner(lambda queries: index.search(queries, TOP)[1], index.write)
 
 
-def our_cells(corpus: np.ndarray) -> sh.Index:
+def our_cells(corpus: np.ndarray, spill: bool = False) -> sh.Index:
     """Learned codes of one bit a dimension, in as many cells as the index chooses."""
     return sh.Index.build(
-        jax.random.key(0), corpus, coding="learned", cells="auto", keep_vectors=True
+        jax.random.key(0),
+        corpus,
+        coding="learned",
+        cells="auto",
+        spill=spill,
+        keep_vectors=True,
+        kept_dtype="float16",
     )
 
 
@@ -154,7 +161,7 @@ def our_dial(index: sh.Index, shortlist: int) -> Dial:
     """The effort is the number of probes."""
     label = f"{{}} of {index.cells} cells, {shortlist} rescored"
     at = functools.partial(our_search, index, shortlist=shortlist)
-    return Dial(label, at, max(1, index.cells))
+    return Dial(label, at, max(1, index.cells), lambda path: sh.save(path, index))
 
 
 def faiss_ivf(corpus: np.ndarray) -> Sequence[Dial]:
@@ -175,7 +182,7 @@ def faiss_ivf(corpus: np.ndarray) -> Sequence[Dial]:
         cells_index.nprobe = probes
         return lambda queries: index.search(queries, TOP)[1]
 
-    # Scan 14 shares one query's cells among the threads, which suits a lone query.
+    # Scan 14 shares one query's cells among the threads, which suits a single query.
     return [
         Dial(
             f"{{}} of {cells} cells, {shortlist} rescored, implem {scan}",
@@ -216,7 +223,7 @@ def symphony_qg(corpus: np.ndarray) -> Sequence[Dial]:
             queries, TOP, breadth, num_threads=min(len(queries), _CORES)
         )[0]
 
-    return [Dial("ef {}", at, 2048)]
+    return [Dial("ef {}", at, 2048, index.save)]
 
 
 def scann_soar(corpus: np.ndarray) -> Sequence[Dial]:

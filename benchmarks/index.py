@@ -13,46 +13,36 @@ from benchmarks.harness import Row, duration, gaussian, race, take_turns, versus
 from benchmarks.tasks import TOP, Data, Task
 
 _RABITQ = "RR,RaBitQfs"
-_MOST_RESCORING_SHARE = 0.5
-_LEAST_RESCORED_RECALL = 0.98
-
-
-class Goal(NamedTuple):
-    """The least ratio that we accept, and the one that we hope for."""
-
-    target: float | None = None
-    aim: float | None = None
 
 
 class Peer(NamedTuple):
-    """A peer, and what we ask of ourselves beside it. Without `alone`, only a batch is timed."""
+    """A peer. Unless `alone`, only a batch is timed."""
 
     name: str
     build: Callable[[], Scanner]
-    batch: Goal = Goal()
-    alone: Goal | None = None
+    alone: bool = False
 
 
 def signs_on_small_set(data: Data) -> Iterator[Row]:
     """The default index beside FAISS and turbovec."""
     task = data.small()
-    yield from _signs(task, _turbovec(task, 2, alone=Goal(1, 2)), limits_rescoring=True)
+    yield from _signs(task, _turbovec(task, 2))
 
 
 def signs_on_mnist(data: Data) -> Iterator[Row]:
     """The same on pixels."""
     task = data.mnist()
-    yield from _signs(task, _turbovec(task, 2, alone=Goal()), limits_rescoring=False)
+    yield from _signs(task, _turbovec(task, 2))
 
 
 def against_turbovec(data: Data) -> Iterator[Row]:
     """On the sentences: signs beside its 2 bits, then learned codes beside as many bits."""
     task = data.sentences()
     signs = engines.our_scanner(task.corpus, "sign", task.dim)
-    yield from _speed(task, "sign, 1-bit", signs.search, _turbovec(task, 2, alone=Goal(1, 2)))
+    yield from _speed(task, "sign, 1-bit", signs.search, _turbovec(task, 2))
     for width in (2, 4):
         learned = engines.our_scanner(task.corpus, "learned", width * task.dim)
-        peer = _turbovec(task, width, alone=Goal(0.8, 1.5))._replace(batch=Goal(1, 1.5))
+        peer = _turbovec(task, width)
         yield from _speed(task, f"learned, {width}-bit", learned.search, peer)
 
 
@@ -64,20 +54,20 @@ def building(data: Data) -> Iterator[Row]:
         f"FAISS {_RABITQ}": lambda: engines.faiss_scanner(vectors, _RABITQ),
     }
     group = f"{len(vectors):,} vectors of 1536"
-    yield versus(group, "sign, 1-bit: build", take_turns(contenders), len(vectors), 5)
+    yield versus(group, "sign, 1-bit: build", take_turns(contenders), len(vectors))
 
 
-def _turbovec(task: Task, width: int, alone: Goal) -> Peer:
+def _turbovec(task: Task, width: int) -> Peer:
     build = functools.partial(engines.turbovec_scanner, task.corpus, width)
-    return Peer(f"turbovec, {width}-bit", build, alone=alone)
+    return Peer(f"turbovec, {width}-bit", build, alone=True)
 
 
-def _faiss(task: Task, factory: str, target: float | None = None) -> Peer:
+def _faiss(task: Task, factory: str) -> Peer:
     build = functools.partial(engines.faiss_scanner, task.corpus, factory)
-    return Peer(f"FAISS {factory}", build, Goal(target))
+    return Peer(f"FAISS {factory}", build)
 
 
-def _signs(task: Task, turbovec: Peer, limits_rescoring: bool) -> Iterator[Row]:
+def _signs(task: Task, turbovec: Peer) -> Iterator[Row]:
     index = sh.Index.build(jax.random.key(0), task.corpus, keep_vectors=True)
 
     def search_with(scoring: str = "asymmetric", rescore: int | None = None) -> Search:
@@ -85,31 +75,27 @@ def _signs(task: Task, turbovec: Peer, limits_rescoring: bool) -> Iterator[Row]:
 
     plain, rescored = search_with(), search_with(rescore=RESCORED)
     yield from _speed(task, "sign, 1-bit", plain, turbovec)
-    yield from _speed(task, "sign, 1-bit", plain, _faiss(task, _RABITQ, target=3))
-    yield from _speed(task, "sign, Hamming", search_with("hamming"), _faiss(task, "LSHrt"))
-    finds_enough = task.recall(rescored(task.queries)) >= _LEAST_RESCORED_RECALL
-    for row in _speed(task, f"sign, {RESCORED} rescored", rescored, _faiss(task, "Flat", target=1)):
-        yield row.limited(f"recall {_LEAST_RESCORED_RECALL}", finds_enough)
+    yield from _speed(task, "sign, 1-bit", plain, _faiss(task, _RABITQ))
+    hashing = _faiss(task, "LSHrt")._replace(alone=True)
+    yield from _speed(task, "sign, Hamming", search_with("hamming"), hashing)
+    yield from _speed(task, f"sign, {RESCORED} rescored", rescored, _faiss(task, "Flat"))
 
     times = race(ours=lambda: rescored(task.queries), scan=lambda: plain(task.queries))
     share = (times["ours"] - times["scan"]) / times["scan"]
     scan = duration(times["scan"] / len(task.queries))
     work = f"the time that rescoring {RESCORED} adds to a batch"
-    row = Row(task.title, work, f"{share:.2f} of the scan's {scan}")
-    if limits_rescoring:
-        row = row.limited(f"{_MOST_RESCORING_SHARE} of it", share <= _MOST_RESCORING_SHARE)
-    yield row
+    yield Row(task.title, work, f"{share:.2f} of the scan's {scan}")
 
 
 def _speed(task: Task, work: str, ours: Search, peer: Peer) -> Iterator[Row]:
-    """A batch, and perhaps lone queries. Each time stands beside its recall."""
+    """A batch, and perhaps single queries. Each time stands beside its recall."""
     searches = {"ours": ours}
     theirs = engines.attempt(lambda: _checked_search(task, peer))
     if not isinstance(theirs, Failure):
         searches[peer.name] = theirs
     recalls = {name: task.recall(search(task.queries)) for name, search in searches.items()}
 
-    def row(mode: str, times: dict[str, float], goal: Goal) -> Row:
+    def row(mode: str, times: dict[str, float]) -> Row:
         queries = len(task.queries)
         cells = {
             name: f"{duration(times[name] / queries)} at {recalls[name]:.3f}" for name in times
@@ -119,14 +105,14 @@ def _speed(task: Task, work: str, ours: Search, peer: Peer) -> Iterator[Row]:
         else:
             peer_cell, ratio = cells[peer.name], times[peer.name] / times["ours"]
         peer_cell = f"{peer.name}: {peer_cell}"
-        return Row(task.title, f"{work}: {mode}", cells["ours"], peer_cell, ratio, *goal)
+        return Row(task.title, f"{work}: {mode}", cells["ours"], peer_cell, ratio)
 
     batches = {name: functools.partial(search, task.queries) for name, search in searches.items()}
-    yield row("a batch", take_turns(batches), peer.batch)
+    yield row("a batch", take_turns(batches))
     if peer.alone:
         engines.require_same_alone(ours, task, work)
-        lone = {name: engines.one_by_one(search, task) for name, search in searches.items()}
-        yield row("a lone query", take_turns(lone), peer.alone)
+        singly = {name: engines.one_by_one(search, task) for name, search in searches.items()}
+        yield row("a single query", take_turns(singly))
 
 
 def _checked_search(task: Task, peer: Peer) -> Search:

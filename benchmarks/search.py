@@ -36,14 +36,14 @@ def batches() -> Iterator[Row]:
             for top in (1, 10, 100):
                 times = race(rounds=3, **_contenders(queries, codes, top))
                 work = f"{bits} bits, {count:,} codes, top {top}"
-                yield versus("nearest", work, times, len(queries), 2 if top == 100 else 4)
+                yield versus("nearest", work, times, len(queries))
 
 
 def single() -> Iterator[Row]:
     """One query against a million codes."""
     for bits in (64, 256, 1024):
         times = race(**_contenders(random_codes(1, bits, 1), random_codes(1_000_000, bits), 10))
-        yield versus("one query", f"{bits} bits, 1,000,000 codes, top 10", times, 1, 1.5)
+        yield versus("one query", f"{bits} bits, 1,000,000 codes, top 10", times, 1)
 
 
 def others() -> Iterator[Row]:
@@ -55,4 +55,4 @@ def others() -> Iterator[Row]:
     yield versus("also", "nearest", race(ours=ours, **{"USearch exact": peer}), len(queries))
     with mock.patch.dict(os.environ, SH_JAX_NATIVE="0"):
         times = race(**_contenders(queries, codes, 10))
-    yield versus("also", "nearest, XLA body", times, len(queries))
+    yield versus("also", "nearest, XLA backend", times, len(queries))

@@ -1,0 +1,89 @@
+"""The recall that is found when one is asked for, on data that makes it hard. Nothing is timed."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import sh_jax as sh
+from benchmarks.harness import Row
+from benchmarks.tasks import TOP, Data
+from sh_jax.search.recall import GroundTruth
+
+_TARGETS = (0.9, 0.95, 0.99)
+_QUERIES = 500
+_SIBLINGS = 12
+_SIBLING_NOISE = 0.48  # Its length beside a unit vector, which leaves a cosine of 0.9.
+
+
+def asked_and_found(data: Data) -> Iterator[Row]:
+    """True neighbours found with `rescore=True`, by learned codes in automatic cells."""
+    random = np.random.default_rng(0)
+    small, sentences = data.small(), data.sentences()
+    corpus, queries = small.corpus, small.queries[:_QUERIES]
+    for spill in (False, True):
+        case = _Case(small.title + (", spilled" if spill else ""), corpus, spill=spill)
+        for top in (1, TOP, 100, 1000):
+            yield case.row(f"top {top}", queries[: 100 * _QUERIES // max(top, 100)], top)
+        yield case.row("means of four queries", np.mean(np.split(queries, 4), axis=0))
+        yield case.row("asked for sentences", sentences.queries[:_QUERIES])
+        rows = random.permutation(len(corpus))
+        yield case.row("5 % allowed", queries, allowed=rows[: len(corpus) // 20])
+        topic = np.argsort(-corpus @ corpus[0])[: len(corpus) // 10]
+        yield case.row("one topic allowed", queries, allowed=topic)
+        left = max(len(corpus) // 200, TOP)
+        case.index.remove(rows[left:])
+        yield case.row("99.5 % removed", queries)
+
+    items = np.repeat(corpus[: len(corpus) // (_SIBLINGS + 1)], _SIBLINGS + 1, axis=0)
+    noise = random.standard_normal(items.shape, np.float32) * _SIBLING_NOISE / small.dim**0.5
+    yield _Case(f"rows with {_SIBLINGS} siblings each", items + noise).row("fresh queries", queries)
+
+    case = _Case(sentences.title, sentences.corpus)
+    for top in (TOP, 100):
+        yield case.row(f"top {top}", sentences.queries[:_QUERIES], top)
+    yield case.row("asked for summaries", queries)
+
+    train, test = data.mnist_pixels()
+    case = _Case("MNIST, l2", train, metric="l2")
+    yield case.row(f"top {TOP}", test[:_QUERIES])
+    yield case.row(
+        "transposed queries", test[:_QUERIES].reshape(-1, 28, 28).swapaxes(1, 2).reshape(-1, 784)
+    )
+
+    for dim in (12, 64):
+        x = random.standard_normal((data.scaled(40_000) + _QUERIES, dim), np.float32)
+        yield _Case(f"Gaussian, {dim} dimensions", x[_QUERIES:]).row(f"top {TOP}", x[:_QUERIES])
+
+
+class _Case:
+    def __init__(
+        self, title: str, corpus: np.ndarray, metric: str = "cosine", spill: bool = False
+    ) -> None:
+        self.title = title
+        self.corpus = corpus
+        self.index = sh.Index.build(
+            jax.random.key(0),
+            corpus,
+            metric=metric,
+            coding="learned",
+            cells="auto",
+            spill=spill,
+            keep_vectors=True,
+        )
+
+    def row(
+        self, work: str, queries: np.ndarray, top: int = TOP, allowed: np.ndarray | None = None
+    ) -> Row:
+        rows = self.index.ids if allowed is None else allowed
+        top = min(top, len(rows))
+        skipped = np.setdiff1d(np.arange(len(self.corpus)), rows)
+        truth = GroundTruth(self.corpus, queries, top, self.index.metric, skipped)
+        found = [
+            truth.recall(
+                self.index.search(queries, top, recall=target, rescore=True, allow=allowed).ids
+            )
+            for target in _TARGETS
+        ]
+        asked = " / ".join(map(str, _TARGETS))
+        return Row(self.title, f"{work}: asked {asked}", " / ".join(f"{x:.3f}" for x in found))
