@@ -19,25 +19,13 @@ _HOPELESS = 2.5
 
 
 class Row(NamedTuple):
-    """One line of the table.
-
-    `ratio` is above 1 where we are ahead. `target` is the least ratio that we accept, and `aim` the
-    one that we hope for. `limit` is a bound on our own figure, in words.
-    """
+    """One line of the table. `ratio` is above 1 where we are ahead."""
 
     group: str
     work: str
     ours: str
     peer: str = ""
     ratio: float | None = None
-    target: float | None = None
-    aim: float | None = None
-    limit: str = ""
-    is_within_limit: bool = True
-
-    def limited(self, limit: str, is_within_limit: bool) -> "Row":
-        """The same row, with a bound on our own figure."""
-        return self._replace(limit=limit, is_within_limit=bool(is_within_limit))
 
 
 class Point(NamedTuple):
@@ -98,13 +86,11 @@ def describe_error(error: Exception) -> str:
     return textwrap.shorten(f"failed: {type(error).__name__}: {error}", 200)
 
 
-def versus(
-    group: str, work: str, times: Mapping[str, float], items: int, target: float | None = None
-) -> Row:
+def versus(group: str, work: str, times: Mapping[str, float], items: int) -> Row:
     """The row for "ours" against the fastest of the others, with times for each item."""
     peer = min((name for name in times if "ours" not in name), key=lambda name: times[name])
     ours, theirs = (duration(times[name] / items) for name in ("ours", peer))
-    return Row(group, work, ours, f"{peer}: {theirs}", times[peer] / times["ours"], target)
+    return Row(group, work, ours, f"{peer}: {theirs}", times[peer] / times["ours"])
 
 
 def duration(seconds: float) -> str:

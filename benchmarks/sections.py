@@ -55,6 +55,7 @@ SECTIONS = {
         ),
     ),
     "cells": Section("Cells, at a recall of 0.95", ("cells.at_equal_recall",)),
+    "recall": Section("Recall asked and found", ("recall.asked_and_found",)),
     "serving": Section(
         "Serving", ("serving.mixed_requests", "serving.add_then_search", "serving.many_copies")
     ),
