@@ -54,7 +54,7 @@ def protocol(chip: Chip) -> Iterator[Case]:
 
 
 def other_tasks(chip: Chip) -> Iterator[Case]:
-    """The same for `recall` and `kernel`, and a phi of floats. `cost` runs only `encode`."""
+    """A phi of floats, `recall` and `kernel`, counted as for `mnist`. `cost` only hashes."""
     config = mnist.get_config()
     config.update(matrices=("circulant",), hash_sizes=(1024,), baselines=False, phis=("tanh",))
     yield from _tasks(chip, _plan(chip, config))
@@ -129,7 +129,8 @@ def _nearest_neighbour(chip: Chip, runner: KnnRunner, width: int, chunks: int) -
     if cell.phi != SIGN:
         budget = budget._replace(milliseconds=None)
     budget = _budget(chip, budget)
-    if isinstance(chip, Gpu) and cell.bits:  # A quarter of what the distances would take.
+    if isinstance(chip, Gpu) and cell.bits and cell.phi == SIGN:
+        # A quarter of what the Hamming distances would take.
         budget = budget._replace(written_bytes=chunks * width * _TRAIN_ROWS * _TEST_ROWS)
     quick = isinstance(chip, Gpu) and cell.bits == 256
     return Case(_name("1-NN", cell), ((program, chunks),), budget, quick=quick)
