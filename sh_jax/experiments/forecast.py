@@ -11,6 +11,7 @@ import jax
 from sh_jax.experiments.runner import Runner
 from sh_jax.experiments.schedule import Chunk
 
+_CHUNK_COST = 2e9  # What the smallest chunk takes, in the units of `job_cost`.
 _open_stopwatches: list["Stopwatch"] = []
 
 
@@ -65,7 +66,7 @@ class Forecast:
         self._times: dict[Runner, tuple[float, int]] = {}  # The seconds of so many chunks.
         for chunk in chunks:
             self._left(chunk)[chunk.runner] += 1
-            self._costs[chunk.runner] = chunk.runner.job_cost * chunk.width
+            self._costs[chunk.runner] = _CHUNK_COST + chunk.runner.job_cost * chunk.width
 
     def finish(self, chunk: Chunk, seconds: float) -> None:
         """Takes note of a chunk's time."""

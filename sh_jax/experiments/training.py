@@ -32,6 +32,7 @@ class Trainer:
     layout: FloatRows
     batch_size: int
     train_rows: int
+    on_cpu: bool = True
 
     def start(self, key: jax.Array, table: jax.Array) -> TrainState:
         """The state before the first step."""
@@ -54,9 +55,9 @@ class Trainer:
             gradients, state.optimizer_state, state.params
         )
         params = optax.apply_updates(state.params, updates)
-        # Fused with the gradient, the loss would change how that is rounded, and so the results.
-        loss = cross_entropy(jax.lax.optimization_barrier(logits), targets)
-        return TrainState(params, buffers, optimizer_state), loss
+        if self.on_cpu:  # There, a loss that is fused with the gradient changes its rounding.
+            logits = jax.lax.optimization_barrier(logits)
+        return TrainState(params, buffers, optimizer_state), cross_entropy(logits, targets)
 
     def epoch(
         self, state: TrainState, key: jax.Array, table: jax.Array, labels: jax.Array

@@ -13,7 +13,7 @@ from sh_jax.experiments.schedule import Chunk
 
 def chunks_of(task, job_cost, repetitions):
     cell = Cell(task, "random")
-    runner = mock.Mock(cell=cell, job_cost=job_cost)
+    runner = mock.Mock(cell=cell, job_cost=1e20 * job_cost)
     return [Chunk(None, runner, [Job(cell, number)], 1) for number in range(repetitions)]
 
 
@@ -23,10 +23,10 @@ def test_the_first_table_is_forecast_apart_from_the_end():
     assert forecast.seconds_left() is None
     forecast.finish(small[0], 2)
     assert forecast.is_rough
-    assert forecast.seconds_left() == (8 + 200, 9 * 2 + 10 * 8 + 10 * 200)
+    assert forecast.seconds_left() == pytest.approx((8 + 200, 9 * 2 + 10 * 8 + 10 * 200))
     forecast.finish(other[0], 30)  # Which says nothing of the first task's pace.
     assert not forecast.is_rough
-    assert forecast.seconds_left() == (8, 9 * 2 + 10 * 8 + 9 * 30)
+    assert forecast.seconds_left() == pytest.approx((8, 9 * 2 + 10 * 8 + 9 * 30))
     forecast.finish(large[0], 5)
     assert not forecast.in_first_round
 

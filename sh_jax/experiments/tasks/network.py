@@ -1,5 +1,6 @@
 """The network task: a classifier trained on hashes, or on raw vectors for the baseline."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -98,7 +99,8 @@ class NetworkRunner(Runner):
         """What trains on the first `train_rows` rows, at any rates or at this one alone."""
 
         def trainer_at(traced_rate: Any) -> Trainer:
-            return make_trainer(self.config, self._layout, train_rows, rate or traced_rate)
+            trainer = make_trainer(self.config, self._layout, train_rows, rate or traced_rate)
+            return dataclasses.replace(trainer, on_cpu=self.cluster.on_cpu)
 
         if (train_rows, rate) not in self._programs:
             programs = Programs(self.cluster, self._layout, trainer_at, self.config)
