@@ -21,6 +21,7 @@ from sh_jax.matrices.fingerprint import fingerprint, same_fingerprint
 from sh_jax.matrices.function import FunctionMatrix
 
 Family: TypeAlias = Callable[..., Matrix]
+OwnFamily: TypeAlias = Callable[..., Matrix | Array]
 Options: TypeAlias = Mapping[str, object]
 
 # Registering never changes this. Programs loop over it and count on what all of these can do, such
@@ -47,10 +48,10 @@ _REPLACEABLE = ("sorf", "fastfood", "orthogonal")
 
 _NAME = re.compile(r"[^\W_][\w.+-]*")
 _BASELINE = "baseline"  # What a sweep's results call no matrix at all.
-_registered: dict[str, Family] = {}
+_registered: dict[str, OwnFamily] = {}
 
 
-def register(name: str, family: Family, *, replace: bool = False) -> None:
+def register(name: str, family: OwnFamily, *, replace: bool = False) -> None:
     """Lets `name` stand for `family` wherever a family's name can, for the rest of this process.
 
     Registering a function of the same name again, as running a notebook cell twice does, puts the
@@ -123,8 +124,7 @@ def takes_data(name: str) -> bool:
 
 def is_data(value: object, dim: int) -> bool:
     """Whether the value of a `data` option is rows of this length."""
-    shape = getattr(value, "shape", ())
-    return len(shape) == 2 and shape[1] == dim
+    return tuple(getattr(value, "shape", ()))[1:] == (dim,)
 
 
 def draw(name: str, key: jax.Array, shape: tuple[int, int], options: Options) -> Matrix:
@@ -137,7 +137,7 @@ def draw(name: str, key: jax.Array, shape: tuple[int, int], options: Options) ->
         if known is not None and option not in known:
             raise unknown(f"{name} option", option, known)
     if name not in _registered:
-        return family(key, shape, **options)
+        return FAMILIES[name](key, shape, **options)
     if "data" not in options and _needs_data(family):
         raise InputError(
             f"The family {name!r} is fitted to data. Pass the rows to make_hasher as data=, or "
@@ -173,21 +173,21 @@ def specimen(name: str, shape: tuple[int, int], options: Options) -> Matrix:
     return matrix
 
 
-def find(name: str) -> Family:
+def find(name: str) -> OwnFamily:
     """The family that a name stands for."""
     if not isinstance(name, str) or name not in names():
         raise unknown("matrix", name, names())
     return _registered[name] if name in _registered else FAMILIES[name]
 
 
-def _needs_data(family: Family) -> bool:
+def _needs_data(family: OwnFamily) -> bool:
     parameter = inspect.signature(family).parameters.get("data")
     if parameter is None or "data" not in (_option_names(family) or ["data"]):
         return False
     return parameter.default is parameter.empty
 
 
-def _option_names(family: Family) -> list[str] | None:
+def _option_names(family: OwnFamily) -> list[str] | None:
     """The parameters after the key and the shape, or None if `**options` takes any."""
     parameters = list(inspect.signature(family).parameters.values())
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
@@ -212,7 +212,7 @@ def _check_name(name: str) -> None:
         raise InputError(f"The name {name!r} is taken by a sweep's runs without hashing.")
 
 
-def _check_signature(name: str, family: Family) -> None:
+def _check_signature(name: str, family: OwnFamily) -> None:
     wanted = f"The family {name!r} must be a function family(key, shape, **options)"
     if not callable(family):
         raise InputTypeError(f"{wanted}, got {type(family).__name__}.")

@@ -12,10 +12,10 @@ from sh_jax.kernels.layouts import as_shape
 from sh_jax.matrices import hadamard_products, registry
 from sh_jax.matrices.base import Matrix
 from sh_jax.matrices.function import from_function
-from sh_jax.matrices.registry import Family
+from sh_jax.matrices.registry import Family, OwnFamily
 
 
-def stacked(family: Family, *, power_of_two: bool = False) -> Family:
+def stacked(family: OwnFamily, *, power_of_two: bool = False) -> Family:
     """A family for any (k, n), from one that must be square or needs a power of two.
 
     It draws independent d x d blocks, puts one below the other, and keeps the first k rows and n
@@ -50,7 +50,7 @@ def stacked(family: Family, *, power_of_two: bool = False) -> Family:
     return stacked_family
 
 
-def _open_signature(family: Family) -> inspect.Signature:
+def _open_signature(family: OwnFamily) -> inspect.Signature:
     """The family's signature, without the options that `functools.partial` has bound."""
     signature = inspect.signature(family)
     bound = family.keywords if isinstance(family, functools.partial) else {}
@@ -58,14 +58,16 @@ def _open_signature(family: Family) -> inspect.Signature:
     return signature.replace(parameters=open_ones)
 
 
-def _block(family: Family, key: jax.Array, size: int, n: int, options: registry.Options) -> Matrix:
+def _block(
+    family: OwnFamily, key: jax.Array, size: int, n: int, options: registry.Options
+) -> Matrix:
     if registry.is_data(options.get("data"), n):
         options = {**options, "data": _padded(jnp.asarray(options["data"]), size)}
     name = getattr(family, "__name__", "stacked")
     return registry.as_matrix(name, family(key, (size, size), **options), (size, size))
 
 
-def _can_draw(family: Family, key: jax.Array, n: int, options: registry.Options) -> bool:
+def _can_draw(family: OwnFamily, key: jax.Array, n: int, options: registry.Options) -> bool:
     try:
         jax.eval_shape(lambda key: _block(family, key, n, n, options), key)
     except Exception:  # An error with another cause comes again at the power of two.

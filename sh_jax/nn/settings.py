@@ -115,9 +115,11 @@ def _flatten(constants: Labelled) -> tuple[list[tuple[Any, Any]], tuple[Any, ...
     return children, (names, constants.settings)
 
 
-def _unflatten(structure: tuple[Any, ...], leaves: Iterable[Any]) -> dict[str, Any]:
+def _unflatten(structure: tuple[Any, ...], leaves: Iterable[Any]) -> Labelled:
     names, settings = structure
-    return label(dict(zip(names, leaves, strict=True)), settings)
+    constants = Labelled(zip(names, leaves, strict=True))
+    constants.settings = settings
+    return constants
 
 
 def _to_state(constants: Labelled) -> dict[str, Any]:
