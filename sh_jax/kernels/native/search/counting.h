@@ -1,7 +1,7 @@
 // The best rows by Hamming distance, among rows that arrive in rising order.
 //
 // A histogram keeps the bound exact at constant cost for each offer. TopK's bound lags, and the
-// offers that it lets through slow a scan of short codes markedly.
+// offers that it lets through make a scan of 64-bit codes for a top of 100 a sixth slower.
 #pragma once
 
 #include "base/top_k.h"

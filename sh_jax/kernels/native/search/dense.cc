@@ -9,7 +9,6 @@ namespace {
 
 constexpr int kRows = 6;                            // Of x, in registers at once...
 constexpr int kVectors = kRegisters >= 32 ? 4 : 2;  // ...against this many vectors of columns.
-constexpr int kColumns = kVectors * kLanes;
 constexpr int64_t kTaskRows = 16 * kRows;
 
 struct Product : DenseMap {
@@ -29,15 +28,16 @@ class Multiplier {
     const int64_t end_column = std::min(first_column + kPanelColumns, p_.columns);
     const int64_t first = task / panels * kTaskRows;
     const int64_t end = std::min(first + kTaskRows, p_.count);
-    for (int64_t column = first_column; column < end_column; column += kColumns) {
-      if (p_.count == 1 && p_.narrow_panels) {
-        multiply<1>(p_.narrow_panels, 0, column);
-        continue;
-      }
+    if (p_.count == 1) {  // With sums for a whole panel, no multiply-add waits for the one before.
+      constexpr int kAll = kPanelColumns / kLanes;
+      if (p_.narrow_panels) return multiply<1, kAll>(p_.narrow_panels, 0, first_column);
+      return multiply<1, kAll>(p_.panels, 0, first_column);
+    }
+    for (int64_t column = first_column; column < end_column; column += kVectors * kLanes) {
       int64_t row = first;
-      for (; row + kRows <= end; row += kRows) multiply<kRows>(p_.panels, row, column);
-      for (; row + 2 <= end; row += 2) multiply<2>(p_.panels, row, column);
-      if (row < end) multiply<1>(p_.panels, row, column);
+      for (; row + kRows <= end; row += kRows) multiply<kRows, kVectors>(p_.panels, row, column);
+      for (; row + 2 <= end; row += 2) multiply<2, kVectors>(p_.panels, row, column);
+      if (row < end) multiply<1, kVectors>(p_.panels, row, column);
     }
   }
 
@@ -47,23 +47,24 @@ class Multiplier {
     return from_bfloat16(load<NarrowU16>(from));
   }
 
-  template <int Rows, class Entry>
+  template <int Rows, int Vectors, class Entry>
   __attribute__((noinline)) void multiply(const Entry* panels, int64_t row, int64_t column) const {
+    constexpr int kColumns = Vectors * kLanes;
     const int64_t dim = p_.dim;
     const float* x = p_.x + row * dim;
     const Entry* entries = panels + column / kPanelColumns * kPanelColumns * dim;
     entries += column % kPanelColumns;
-    F32 sums[Rows][kVectors];
+    F32 sums[Rows][Vectors];
     SH_UNROLL for (int r = 0; r < Rows; ++r) {
-      SH_UNROLL for (int v = 0; v < kVectors; ++v) {
+      SH_UNROLL for (int v = 0; v < Vectors; ++v) {
         sums[r][v] = load<F32>(p_.biases + column + v * kLanes);
       }
     }
     for (int64_t j = 0; j < dim; ++j, entries += kPanelColumns) {
-      F32 columns[kVectors];
-      SH_UNROLL for (int v = 0; v < kVectors; ++v) columns[v] = load_entries(entries + v * kLanes);
+      F32 columns[Vectors];
+      SH_UNROLL for (int v = 0; v < Vectors; ++v) columns[v] = load_entries(entries + v * kLanes);
       SH_UNROLL for (int r = 0; r < Rows; ++r) {
-        SH_UNROLL for (int v = 0; v < kVectors; ++v) sums[r][v] += columns[v] * x[r * dim + j];
+        SH_UNROLL for (int v = 0; v < Vectors; ++v) sums[r][v] += columns[v] * x[r * dim + j];
       }
     }
     const int64_t columns_left = p_.columns - column;
@@ -71,7 +72,7 @@ class Multiplier {
       float* result = p_.result + (row + r) * p_.columns + column;
       float last[kColumns];
       float* to = columns_left < kColumns ? last : result;
-      SH_UNROLL for (int v = 0; v < kVectors; ++v) store(to + v * kLanes, sums[r][v]);
+      SH_UNROLL for (int v = 0; v < Vectors; ++v) store(to + v * kLanes, sums[r][v]);
       if (to == last) std::memcpy(result, last, 4 * columns_left);
     }
   }
