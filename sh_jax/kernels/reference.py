@@ -175,7 +175,8 @@ class _Searcher:
         may_deepen = len(scores) == depth and depth < params.most_depth
         rows, results = found.rows[listed], estimates[listed]
         if params.shortlist_loss:
-            results, errors = self._rescore_until_sure(query, rows, results)
+            implied = self._implied_variance(query, found.slots)
+            results, errors = self._rescore_until_sure(query, rows, results, implied)
             if may_deepen and self._misses_beyond(estimates, results, errors):
                 return False
         else:
@@ -287,8 +288,16 @@ class _Searcher:
             scores[where] = terms.sum(axis=1)
         return scores
 
+    def _implied_variance(self, query: int, slots: np.ndarray) -> float:
+        assert self.batch.coordinates is not None
+        code_format = self.index.code_format
+        weights = code_format.whole.weigh(self.batch.coordinates[query, None])[0]
+        squares = np.square(weights[-code_format.free_bits :], dtype=np.float64).sum()
+        scales = np.square(self.rows.take(slots).scales, dtype=np.float64).mean()
+        return float(scales * (squares if code_format.free_bits else squares / 3))
+
     def _rescore_until_sure(
-        self, query: int, rows: np.ndarray, estimates: np.ndarray
+        self, query: int, rows: np.ndarray, estimates: np.ndarray, implied: float
     ) -> tuple[np.ndarray, _Spread]:
         """The true scores of enough of the first rows, and the spread of the estimates' errors."""
         top = self.params.top
@@ -298,7 +307,10 @@ class _Searcher:
             end = min(end, len(rows))
             scores = np.append(scores, self._rescore(query, rows[len(scores) : end]))
             errors = _Spread().plus((scores - estimates[:end])[end // 2 :])
-            margins = np.sort(scores)[top - 1] - estimates[end:]
+            farthest, norm = np.sort(scores)[top - 1], self.norms[query]
+            share = farthest / norm if farthest < norm and not self.index.inner_product else 1
+            errors = errors._replace(variance=max(errors.variance, float(share) * implied / 2))
+            margins = farthest - estimates[end:]
             if sum(map(errors.share_below, margins.tolist())) <= self._allowed_misses:
                 return scores, errors
             end += end // 3

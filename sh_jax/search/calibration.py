@@ -19,6 +19,7 @@ _TOPS = (10, 40, 160, 640, 2560)
 _MOST_RANKED_TOP = 160  # Beyond it, the scan's order is as good as that of whole codes.
 _DRAWN = 10  # Of each query's neighbours, at each top.
 _THINNING = 64
+_MOST_GROWTH = 1 / 8  # As a share of the rows at the last fit.
 
 
 class _Sample(NamedTuple):
@@ -75,8 +76,11 @@ def after_adding(snapshot: Snapshot, count: int) -> Snapshot:
     if model is None or not count:
         return snapshot
     added = model.added + count
-    if 2 * added > max(min(model.size, 4 * snapshot.size), _LEAST_ROWS):
-        return dataclasses.replace(snapshot, recall_model=fit(snapshot))
+    if added > max(min(model.size, 4 * snapshot.size) * _MOST_GROWTH, _LEAST_ROWS):
+        # The new rows may lie elsewhere, and be what is asked for: they give half of the queries.
+        random, live = np.random.default_rng(0), snapshot.live_rows()
+        halves = (random.permutation(each)[: _QUERIES // 2] for each in (live, live[-added:]))
+        return dataclasses.replace(snapshot, recall_model=fit(snapshot, np.union1d(*halves)))
     counted = dataclasses.replace(model, added=added)
     counted.stand_in.extend(model.stand_in)
     return dataclasses.replace(snapshot, recall_model=counted)

@@ -182,6 +182,9 @@ class Searcher:
         thinness = max(model.size, snapshot.size) / self.candidates
         if thinness >= _MOST_THINNESS or self.candidates <= cells:
             return cells, None
+        # Rows of a few topics lie far from most queries, in few cells, which cost little to visit.
+        if thinness > 2 and 2 * self.row_set.occupied_cells <= cells:
+            return cells, None
         farness = thinness * max(top / 10, 1)  # As if `top` were this many tens, among all rows.
         if model.weights is None and self._recall is None:
             return math.ceil(snapshot.codec.probes * math.sqrt(farness)), None

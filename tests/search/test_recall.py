@@ -104,9 +104,17 @@ def test_few_rows_allowed_or_left(spill, share):
     np.testing.assert_array_equal(index.search(QUERIES), allowed)
 
 
-def test_one_topic_allowed():
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_the_shortlist_looks_past_copies(noise):
+    """The first rows that are rescored are copies of one, so their errors hardly spread."""
+    x = np.repeat(gaussian(200, 32), 40, axis=0) + noise * gaussian(8000, 32, seed=1)
+    assert_holds(build(x, metric="l2"), x, gaussian(400, 32, seed=2), targets=TARGETS[:2])
+
+
+@pytest.mark.parametrize("spill", [False, True])
+def test_one_topic_allowed(spill):
     x = embeddings(12_000)
-    assert_holds(ordinary(), x, QUERIES, allow=np.argsort(-x @ x[0])[:1500])
+    assert_holds(ordinary(spill), x, QUERIES, allow=np.argsort(-x @ x[0])[:1500])
 
 
 @pytest.mark.parametrize(

@@ -154,6 +154,16 @@ class RowSet(Immutable):
         """How many rows a scan may find."""
         return self._allowed_slots // self.copies
 
+    @lazy
+    def occupied_cells(self) -> int:
+        """How many cells hold a row that a scan may find."""
+        is_occupied = np.zeros(self.cells, bool)
+        for segment, mask in zip(self.segments, self.masks, strict=True):
+            cells = np.flatnonzero(np.diff(segment.cell_starts))
+            firsts = segment.cell_starts[cells]
+            is_occupied[cells] |= True if mask is None else np.logical_or.reduceat(mask, firsts)
+        return int(is_occupied.sum())
+
     def shares(self, slots: np.ndarray) -> Iterator[Share]:
         """Sorts slots out by segment. A negative one falls in none."""
         return _shares(self.starts, slots)

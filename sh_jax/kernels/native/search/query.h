@@ -42,6 +42,12 @@ struct Candidate {
             score};
   }
 
+  float scale() const {
+    if (!segment->corrections) return static_cast<const float*>(segment->scales)[slot];
+    const uint32_t bits = uint32_t{static_cast<const uint16_t*>(segment->scales)[slot]} << 16;
+    return load<float>(&bits);
+  }
+
   int32_t cell(int64_t cells) const {
     int64_t cell = 0;
     for (int64_t left = cells; left > 1; left -= left / 2) {

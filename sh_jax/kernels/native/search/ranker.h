@@ -101,16 +101,35 @@ class Ranker {
   // Half of the loss is for listed rows that are not rescored, and half for rows beyond the list.
   double allowed_misses() const { return params_.shortlist_loss * params_.top / 2; }
 
+  // About the variance of an estimate, from the codes alone. Copies of a row all have one error, so
+  // the errors that are seen can spread far less. A trellis errs by the weight of a free bit.
+  double implied_variance(const QueryState& query) const {
+    const Planes& planes = search_.index.whole;
+    const int64_t free_bits = search_.index.free_bits;
+    double weights = 0, scales = 0;
+    for (int64_t i = free_bits ? planes.count - free_bits : 0; i < planes.count; ++i) {
+      const double weight = query.coordinates[planes.coordinates[i]] * planes.weights[i];
+      weights += weight * weight;
+    }
+    for (const Candidate& row : list_) scales += double{row.scale()} * row.scale();
+    return (free_bits ? weights : weights / 3) * scales / std::max<size_t>(list_.size(), 1);
+  }
+
   // Rescores ever more of the list, until few of the rest can be among the best. Returns the spread
   // of what a true score adds to a candidate's.
   Spread rescore_until_sure(const QueryState& query) {
     const int64_t listed = list_.size();
+    const double implied = implied_variance(query);
     for (int64_t end = std::max(params_.top + params_.top / 2, kLeastRescored);; end += end / 3) {
       end = std::min(end, listed);
       rescore(query, end);
       if (static_cast<int64_t>(keys_.size()) < params_.top) return {0, 0};
-      const Spread errors(end / 2, end,
-                          [&](int64_t i) { return true_scores_[i] - list_[i].score; });
+      Spread errors(end / 2, end, [&](int64_t i) { return true_scores_[i] - list_[i].score; });
+      // The error comes from the query's offset from a centroid, and not from the whole query.
+      const double farthest = score_of(keys_.back());
+      const bool is_nearer = !search_.index.inner_product && farthest < query.squared_norm;
+      const double share = is_nearer ? farthest / query.squared_norm : 1;
+      errors.variance = std::max(errors.variance, share * implied / 2);
       double misses = 0;
       for (int64_t i = end; i < listed && misses <= allowed_misses(); ++i) {
         misses += errors.share_below(score_of(keys_.back()) - list_[i].score);

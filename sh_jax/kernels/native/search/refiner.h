@@ -66,7 +66,7 @@ class Refiner {
     const float dot = 2 * sum_of_set_weights() - total_;
     const float bias = query.bias(index_, row.cell(cells_));
     const float offset = query.offset_weight * row.segment->offsets[row.slot] + bias;
-    return offset - scale(row) * dot;
+    return offset - row.scale() * dot;
   }
 
   // A spilled row gets the same score whichever of its cells was visited. An estimate's error grows
@@ -75,7 +75,7 @@ class Refiner {
     double scores[2], variances[2];
     for (int copy = 0; copy < 2; ++copy) {
       scores[copy] = score(query, row.copy(copy));
-      const double squared_scale = double{scale(row.copy(copy))} * scale(row.copy(copy));
+      const double squared_scale = double{row.copy(copy).scale()} * row.copy(copy).scale();
       variances[copy] = squared_scale * squared_scale;
     }
     const double share = variances[0] > 0 ? variances[0] / (variances[0] + variances[1]) : 0;
@@ -158,13 +158,6 @@ class Refiner {
       in_run = ~uint64_t{0};  // Bits after the run only make free bits that have no weight.
     }
     return sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
-  }
-
-  static float scale(const Candidate& row) {
-    const Segment& segment = *row.segment;
-    if (!segment.corrections) return static_cast<const float*>(segment.scales)[row.slot];
-    const uint32_t bits = uint32_t{static_cast<const uint16_t*>(segment.scales)[row.slot]} << 16;
-    return load<float>(&bits);
   }
 
   const IndexView& index_;
