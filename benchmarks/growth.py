@@ -56,7 +56,8 @@ def large_file(data: Data) -> Iterator[Row]:
         _write_vectors(path, data.scaled(_BLOCK_ROWS))
         group = f"a {path.stat().st_size / 1e9:.2g} GB .npy"
         output = str(Path(folder, "index.shj"))
-        for flags in ([], ["--coding=learned", "--cells=auto"]):
+        cells = ["--coding=learned", "--cells=auto"]
+        for flags in ([], cells, [*cells, "--spill", "--keep_vectors", "--kept_dtype=float16"]):
             seconds, megabytes = _watch(["index", str(path), "-o", output, *flags])
             work = f"`{' '.join(['sh-jax index', *flags])}`"
             yield Row(group, work, f"{duration(seconds)}, {megabytes:.0f} MB")

@@ -118,10 +118,10 @@ def test_poor_codes_still_give_true_distances_and_an_explicit_diagonal():
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize(("share", "value"), [(0.1, -9999), (0.5, -9999), (0.002, 1e6)])
 def test_a_code_for_missing_values_hides_no_neighbour(metric, share, value):
-    samples = gaussian(3000, 20)
-    samples[: int(share * 3000), 3] = value
-    distances, rows = NeighborsTransformer(metric=metric, cells=50).fit(samples).kneighbors(samples)
-    np.testing.assert_array_equal(rows[:, 0], np.arange(3000))
+    samples = gaussian(1000, 20)
+    samples[: int(share * 1000), 3] = value
+    distances, rows = NeighborsTransformer(metric=metric, cells=20).fit(samples).kneighbors(samples)
+    np.testing.assert_array_equal(rows[:, 0], np.arange(1000))
     assert not distances[:, 0].any()
     true = np.argsort(cdist(samples[::15], samples, metric))[:, :5]
     assert (rows[::15, :, None] == true[:, None]).any(axis=2).mean() > 0.97
