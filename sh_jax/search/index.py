@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike, DTypeLike
 from sh_jax import checks, limits
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.host_hasher import DEFAULT_MATRIX
-from sh_jax.kernels.index.rows import RowSet
 from sh_jax.search import calibration, changes, duplicates, ranges
 from sh_jax.search.coding.bases import Rotation
 from sh_jax.search.drift import Watch
@@ -314,7 +313,7 @@ class Index:
         snapshot = self._snapshot
         dim = snapshot.codec.dim
         x = np.asarray(checks.as_vectors("queries", queries, dim))
-        row_set = _row_set(snapshot, allow, where)
+        row_set = snapshot.selection(None if allow is None else as_ids("allow", allow), where)
         searcher = Searcher(snapshot, row_set, scoring, rescore, probes, recall)
         distances, rows = searcher.nearest(x.reshape(-1, dim), top)
         shape = (*x.shape[:-1], rows.shape[1])
@@ -345,7 +344,7 @@ class Index:
         radius = self._radius(angle, distance)
         if scoring is None:
             scoring = "asymmetric" if snapshot.codec.why_not_hamming else "hamming"
-        row_set = _row_set(snapshot, allow, where)
+        row_set = snapshot.selection(None if allow is None else as_ids("allow", allow), where)
         searcher = Searcher(snapshot, row_set, scoring, bool(rescore), probes, recall)
         return [
             Neighbors(distances, snapshot.ids_of(rows))
@@ -507,19 +506,6 @@ def _rows(
             raise InputError(f"There are {len(given_ids):,} ids for {len(vectors):,} vectors.")
         check_distinct(given_ids)
     return changes.Rows(vectors, given_ids, SegmentFields.of(fields, len(vectors)), may_refer)
-
-
-def _row_set(snapshot: Snapshot, allow: IdsLike, where: Where | None) -> RowSet | None:
-    """The rows that a search may find, or None for all."""
-    passing = None if where is None else snapshot.row_set_where(where)
-    if allow is None:
-        return passing
-    allowed = snapshot.row_set_of(snapshot.rows_of(as_ids("allow", allow)))
-    if passing is None:
-        return allowed
-    return dataclasses.replace(
-        allowed, masks=list(map(np.logical_and, allowed.masks, passing.masks))
-    )
 
 
 def _guess(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:

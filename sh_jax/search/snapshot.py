@@ -95,20 +95,18 @@ class Snapshot(Immutable):
             masks[number][self.segments[number].order.slots_of(local)] = True
         return _row_set(self.codec, self.segments, masks)
 
-    def row_set_where(self, where: object) -> RowSet:
-        """What a scan of the live rows that pass a filter runs over. A repeat costs little."""
-        from sh_jax.fields import parse_filter
-
-        return self._filtered(parse_filter(where, self.field_types))
+    def selection(self, ids: np.ndarray | None, where: object) -> RowSet | None:
+        """The live rows that have one of these ids and pass a filter; None if neither is given."""
+        passing = None if where is None else self._row_set_where(where)
+        if ids is None:
+            return passing
+        rows = self.rows_of(ids)
+        rows = rows[rows >= 0]
+        return self.row_set_of(rows if passing is None else self._among(rows, passing))
 
     def rows_where(self, where: object) -> np.ndarray:
         """The live rows that pass a filter, rising."""
-        masks = self.row_set_where(where).masks
-        passes = [
-            mask[segment.order.slots_of(np.arange(len(segment.ids)))[:, 0]]  # type: ignore[index]
-            for segment, mask in zip(self.segments, masks, strict=True)
-        ]
-        return np.flatnonzero(np.concatenate([np.zeros(0, bool), *passes]))
+        return self._among(self.live_rows(), self._row_set_where(where))
 
     def fields_of(self, rows: np.ndarray) -> list[dict[str, object]]:
         """Every field of each of (count,) rows."""
@@ -231,10 +229,19 @@ class Snapshot(Immutable):
             return first
         return join_segments(self.codec, group, self.kept_dtype)
 
+    def _among(self, rows: np.ndarray, row_set: RowSet) -> np.ndarray:
+        masks = [mask for mask in row_set.masks if mask is not None]  # A filter gives all of them.
+        return rows[np.concatenate([np.zeros(0, bool), *masks])[self.slots_of(rows)]]
+
+    def _row_set_where(self, where: object) -> RowSet:
+        from sh_jax.fields import parse_filter
+
+        return self._filtered(parse_filter(where, self.field_types))
+
     @lazy
     def _filtered(self) -> "Callable[[Filter], RowSet]":
         # Not a method: the cycle would keep a replaced snapshot in memory until a collection.
-        select = functools.partial(_row_set_where, self.codec, self.segments)
+        select = functools.partial(_passing, self.codec, self.segments)
         return cached_by_filter(select, int(self.row_set.starts[-1]))
 
 
@@ -245,7 +252,7 @@ def _row_set(
     return RowSet(codec.coding.code_format, codec.cell_count, parts, masks, codec.copies)
 
 
-def _row_set_where(codec: Codec, segments: Sequence[Segment], filter_: "Filter") -> RowSet:
+def _passing(codec: Codec, segments: Sequence[Segment], filter_: "Filter") -> RowSet:
     return _row_set(codec, segments, [segment.slots_where(filter_) for segment in segments])
 
 

@@ -140,8 +140,9 @@ def _warn_of_trellis(cause: str) -> None:
 
 def _untrained_coding(recipe: Recipe, dim: int, bits: int) -> Coding:
     def draw(outputs: int) -> Rotation:
-        settings = (recipe.key, dim, outputs, recipe.matrix, recipe.pipeline)
-        return Rotation.of(make_hasher(*settings, **recipe.options))
+        return Rotation.of(
+            make_hasher(recipe.key, dim, outputs, recipe.matrix, recipe.pipeline, **recipe.options)
+        )
 
     if recipe.coding == "sign":
         return fitting.sign_coding(draw, bits)
