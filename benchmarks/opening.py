@@ -1,6 +1,7 @@
 """What it costs to open a saved index."""
 
 import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -42,8 +43,12 @@ def new_process(data: Data) -> Iterator[Row]:
         faiss.write_index(peer, theirs)
         np.save(query, vectors[[_QUERY_ROW]])
 
+        # Both sides get cached bytecode, as an installed package has. The first run writes it.
+        environment = {**os.environ, "PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
+
         def answer(code: str, path: str) -> None:
-            printed = subprocess.check_output([sys.executable, "-c", code, path, query])
+            command = [sys.executable, "-c", code, path, query]
+            printed = subprocess.check_output(command, env=environment)
             require(int(printed) == _QUERY_ROW, "the nearest row")
 
         contenders = {
