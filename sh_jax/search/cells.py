@@ -117,7 +117,7 @@ def sample_size(count: int, dim: int) -> int:
     return min(_SAMPLE_ROWS_PER_CELL * count, affordable)
 
 
-def fit_cells(sample: np.ndarray, count: int, random: np.random.Generator) -> Clustering:
+def fit_cells(sample: np.ndarray, count: int, random: "np.random.Generator") -> Clustering:
     """Lloyd's k-means on at least `count` (rows, dim) float32 points, in random order."""
     from scipy import sparse  # Slow to import, and a search does not need it.
 
