@@ -1,7 +1,7 @@
 """Saves one file of each kind, with what it should give: python -m tests.storage.specimens FOLDER.
 
-tests/storage/v1, v2 and v3 were made by this, and must never be made again. A new format gets a new
-folder.
+tests/storage/v1, v2 and v3 were made by this, and must never be made again. v3 has only the files
+that need that version. A new format gets a new folder.
 """
 
 import datetime

@@ -4,6 +4,7 @@ import contextlib
 import os
 import tracemalloc
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,7 +12,7 @@ import sh_jax as sh
 from sh_jax.storage import container
 from tests.helpers import gaussian, python
 from tests.storage.specimens import PROBES, behaviour
-from tests.storage.test_storage import V1, V2
+from tests.storage.test_storage import V1, V2, V3
 
 SERVING = """
 import pickle, sys, numpy as np, sh_jax as sh
@@ -35,7 +36,12 @@ print(sorted({"jax", "jaxlib", "ml_dtypes", "pyarrow"} & set(sys.modules)))
 
 def test_serving_imports_neither_jax_nor_pyarrow(body, tmp_path):
     names = ("l2", "ip", "sign_cells", "trellis", "learned_cells")
-    paths = [V1 / "cosine.shj", *(V2 / f"{name}.shj" for name in names)]
+    paths = [
+        V1 / "cosine.shj",
+        V3 / "spilled.shj",
+        V3 / "fastfood_index.shj",
+        *(V2 / f"{name}.shj" for name in names),
+    ]
     done = python(SERVING, tmp_path / "i", *paths, env=os.environ)
     assert done.stdout == "[]\n", done.stderr
 
@@ -55,7 +61,9 @@ def test_an_unverified_load_allocates_nothing_for_each_row(key, tmp_path, make_i
     tracemalloc.stop()
     assert peak < count  # A mask over the rows would take as much.
     options = {"rescore": 30, "where": {"n": {"$lt": 999}}}
-    for ours, wanted in zip(loaded.search(x[:5], **options), index.search(x[:5], **options)):  # noqa: B905
+    for ours, wanted in zip(
+        *(each.search(x[:5], **options) for each in (loaded, index)), strict=True
+    ):
         np.testing.assert_array_equal(ours, wanted, strict=True)
     np.testing.assert_array_equal(loaded.ids, index.ids, strict=True)
     assert index.ids[7] in loaded
@@ -74,8 +82,6 @@ def test_only_a_verified_load_reads_the_checksum(tmp_path):
 
 @pytest.fixture(scope="module", params=[False, True], ids=["one cell a row", "spilled"])
 def parts(request, tmp_path_factory):
-    import jax
-
     index = sh.Index.build(
         jax.random.key(0),
         gaussian(130, PROBES.shape[1]),

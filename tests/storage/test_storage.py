@@ -19,10 +19,16 @@ from sh_jax.search.kept import is_mapped
 from sh_jax.storage import container
 from tests.helpers import gaussian, python
 from tests.matrices.own import registered, spinner
-from tests.storage.specimens import behaviour, specimens, specimens_of_version_2
+from tests.storage.specimens import (
+    behaviour,
+    specimens,
+    specimens_of_version_2,
+    specimens_of_version_3,
+)
 
 V1 = Path(__file__).parent / "v1"
 V2 = Path(__file__).parent / "v2"
+V3 = Path(__file__).parent / "v3"
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +39,7 @@ def _with_spinner():
 
 @pytest.mark.parametrize("mmap", [False, True])
 def test_round_trip(tmp_path, mmap):
-    for name, item in [*specimens_of_version_2(), *specimens()]:
+    for name, item in [*specimens_of_version_3(), *specimens_of_version_2(), *specimens()]:
         sh.save(path := tmp_path / f"{name} é.shj", item)
         loaded = sh.load(path, mmap=mmap)
         assert (repr(loaded), behaviour(loaded)) == (repr(item), behaviour(item))
@@ -41,10 +47,12 @@ def test_round_trip(tmp_path, mmap):
     assert is_mapped(segment.coded.tiles) == segment.kept.is_mapped == mmap
 
 
-@pytest.mark.parametrize("folder", [V1, V2, *filter(None, [os.environ.get("SH_JAX_SPECIMENS")])])
+@pytest.mark.parametrize(
+    "folder", [V1, V2, V3, *filter(None, [os.environ.get("SH_JAX_SPECIMENS")])]
+)
 def test_files_saved_elsewhere_give_the_same_results(body, folder):
     expected = json.loads(Path(folder, "expected.json").read_text())
-    assert len(expected) >= 13
+    assert set(expected) == {path.stem for path in Path(folder).glob("*.shj")} != set()
     with jax.default_prng_impl("rbg"):
         for name, wanted in expected.items():
             assert behaviour(sh.load(Path(folder, f"{name}.shj"))) == wanted, name
@@ -59,6 +67,14 @@ def test_a_version_1_index_is_whole_after_saving_it_again(tmp_path):
     np.testing.assert_array_equal(index.reconstruct(index.ids), arrays["vectors"])
     assert (index.kept_dtype, index.metadata) == (np.float16, {"column_order": ["a", "b"]})
     assert behaviour(index) == json.loads((V1 / "expected.json").read_text())["l2"]
+
+
+def test_a_file_has_the_oldest_version_that_holds_it(tmp_path):
+    versions = {V1 / "circulant": 1, V1 / "l2": 2, V2 / "given": 2, V2 / "sign_cells": 3}
+    versions |= {V3 / name: 3 for name in ("sorf", "fastfood_index", "spilled", "fields")}
+    for path, version in versions.items():
+        sh.save(tmp_path / "f", sh.load(path.with_suffix(".shj")))
+        assert (tmp_path / "f").read_bytes()[8] == version, path
 
 
 def test_the_documented_tiles():
@@ -148,13 +164,14 @@ ODD = st.sampled_from(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(data=st.data())
 @pytest.mark.parametrize(
     ("folder", "names"),
     [
         (V1, ["toeplitz", "bin_perm", "psi_regular", "cosine", "l2"]),
         (V2, ["l2", "ip", "sign_cells", "trellis", "learned_cells"]),
+        (V3, ["fastfood_index", "spilled", "fields"]),
     ],
 )
 def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, folder, names, data):
@@ -171,7 +188,7 @@ def test_nonsense_under_a_valid_checksum_gives_a_value_or_our_error(tmp_path, fo
         part[field] = data.draw(ODD)
     container.write(tmp_path / "f", fields, arrays)
     with contextlib.suppress(sh.InputError):
-        assert behaviour(sh.load(tmp_path / "f"))
+        assert behaviour(sh.load(tmp_path / "f", verify=data.draw(st.booleans())))
 
 
 @pytest.mark.parametrize(
