@@ -20,6 +20,7 @@ _SAMPLE_BYTES = 1 << 28
 _HARMLESS_SHARE = 1e-3  # Of a cell's spread, that moving its centroid may add.
 _SPILL_CANDIDATES = 16
 _SOAR_WEIGHT = 1.5
+_MOST_TABLED_CELLS = 4096  # The distances between them take 64 MB.
 _ROUND_SHARES = (0.25, 0.25, 0.5, 0.5, 1, 1, 1)  # Of the sample. Early rounds need only be rough.
 
 
@@ -47,15 +48,14 @@ class Cells(Immutable):
         one whose residual is, as far as may be, at right angles to the first.
         """
         scores, cells = self._nearest(points, min(_SPILL_CANDIDATES, len(self)))
-        residuals = points - self.centroids[cells[:, 0]]
-        lengths = np.sqrt(squared_norms(residuals))[:, None]
-        directions = residuals / np.where(lengths > 0, lengths, 1)
-        own = np.einsum("ij,ij->i", points, directions)
-        for rank in range(1, cells.shape[1]):
-            along = own - np.einsum("ij,ij->i", self.centroids[cells[:, rank]], directions)
-            scores[:, rank] += _SOAR_WEIGHT * np.square(along)
-        second = cells[np.arange(len(cells)), 1 + scores[:, 1:].argmin(axis=1)]
-        return np.stack([cells[:, 0], second], axis=1)
+        first, others = cells[:, :1], cells[:, 1:]
+        norms = squared_norms(points - self.centroids[first[:, 0]])[:, None].astype(np.float64)
+        distances = np.maximum(scores[:, 1:] - scores[:, :1] + norms, 0)
+        # The product of the two residuals, by the law of cosines.
+        products = (norms + distances - self._squared_gaps(first, others)) / 2
+        along = np.minimum(np.square(products) / np.where(norms > 0, norms, np.inf), distances)
+        best = (distances + _SOAR_WEIGHT * along).argmin(axis=1, keepdims=True)
+        return np.hstack([first, np.take_along_axis(others, best, axis=1)])
 
     def residuals(self, points: np.ndarray) -> np.ndarray:
         """Points less their nearest centroids."""
@@ -84,6 +84,19 @@ class Cells(Immutable):
                 self._by_distance.apply(points[rows]), count
             )
         return nearest
+
+    def _squared_gaps(self, first: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The squared distances from the centroids of (count, 1) cells to (count, n) others."""
+        if len(self) <= _MOST_TABLED_CELLS:
+            return self._gap_table[first, others]
+        own = self.centroids[first[:, 0]]
+        return np.stack([squared_norms(self.centroids[cells] - own) for cells in others.T], axis=1)
+
+    @lazy
+    def _gap_table(self) -> np.ndarray:
+        table = self._by_distance.apply(self.centroids)
+        table += squared_norms(self.centroids)[:, None]
+        return table
 
     @lazy
     def _by_distance(self) -> DenseMap:

@@ -11,7 +11,9 @@ from tests.search.oracles import embeddings, recall, true_distances
 X = embeddings(2000)
 
 
-def test_the_second_cell_has_the_least_soar_loss(key, tmp_path):
+@pytest.mark.parametrize("tabled", [0, 99])
+def test_the_second_cell_has_the_least_soar_loss(key, tmp_path, monkeypatch, tabled):
+    monkeypatch.setattr("sh_jax.search.cells._MOST_TABLED_CELLS", tabled)
     x = X[:300].astype(np.float64)
     sh.save(tmp_path / "i", sh.Index.build(key, x, metric="l2", cells=12, spill=True))
     _, arrays = container.read(tmp_path / "i", mapped=False)

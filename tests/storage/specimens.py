@@ -22,7 +22,7 @@ PROBES = np.sin(np.arange(4 * DIM).reshape(4, DIM) ** 2.0)
 def behaviour(item):
     if isinstance(item, sh.Hasher):
         return {"codes": np.asarray(item.encode(PROBES)).tobytes().hex()}
-    distances, ids = item.search(PROBES, 3)
+    distances, ids = item.search(PROBES, 3, probes=item.cells if item.spill else None)
     seen = {"all": item.ids.tolist(), "ids": ids.tolist(), "distances": distances.round(2).tolist()}
     return seen | ({"fields": str(item.fields(item.ids[:4]))} if item.field_types else {})
 
