@@ -53,7 +53,7 @@ def search(folder, run):
     """Searches an index that the wheel built, checks the answer, and gives the level used."""
     vectors = gaussian(2000, 96)
     np.save(folder / "vectors.npy", vectors)
-    options = ["--coding", "learned", "--cells", "8", "--keep-vectors"]
+    options = ["--coding", "learned", "--cells", "8", "--keep_vectors"]
     run("-m", "sh_jax", "index", "vectors.npy", "-o", "index.shj", *options)
     run("-c", SEARCH, "best.npz")
     best = np.load(folder / "best.npz")
@@ -103,6 +103,7 @@ def test_an_older_cpu_finds_the_same(search, cpu, level):
 def test_the_sweep_runs_on_the_kernels(folder, run):
     settings = {
         "data.source": blobs(folder / "blobs.npz"),
+        "data.label_column": "y",
         "tasks": ("knn",),
         "matrices": ("circulant",),
         "hash_sizes": (16,),

@@ -25,7 +25,7 @@ try:  # Not public, so a later JAX may lack them: see to_jax.
 
     _put = xla_client.batched_device_put
 except (ImportError, AttributeError):
-    _put = None  # type: ignore[assignment]
+    _put = None
 
 OnDevice = Callable[[Array], jax.Array]
 OnHost = Callable[[], HostProjection | None]
