@@ -139,7 +139,8 @@ def _fit(
         for block, block_rows, start in zip(blocks, rows_by_block, starts, strict=False)
         if len(block_rows)
     ]
-    build = functools.partial(Index.build, key, **{**options, "cells": cell_count})
+    options = {**options, "cells": cell_count} if cell_count else options
+    build = functools.partial(Index.build, key, **options)
     return client.compute(dask.delayed(_fit_to_sample)(build, samples)).result()
 
 

@@ -155,9 +155,9 @@ def test_a_dask_data_frame_gives_the_vectors_and_the_fields(client):
     )
     frame = dd.from_pandas(table, npartitions=3)
     vectors = frame[["x", "y"]].values  # Its blocks' sizes are not known.
-    index = ShardedIndex.build(
-        client, jax.random.key(0), vectors, fields=frame[["seen", "lang", "big"]], coding="learned"
-    )
+    options = {"coding": "learned", "cells": "auto", "spill": True}  # Too few rows for cells.
+    fields = frame[["seen", "lang", "big"]]
+    index = ShardedIndex.build(client, jax.random.key(0), vectors, fields=fields, **options)
     assert index.fields([0, 7]) == [
         {"seen": seen[0], "lang": "de", "big": 2**60 + 1},
         {"seen": seen[7], "lang": None, "big": None},
