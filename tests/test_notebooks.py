@@ -71,6 +71,7 @@ def test_the_tour_beside_a_clone(colab, tmp_path):
     shown = colab("tour.ipynb")
     assert "Psi: 0  chromatic number: 2" in shown
     assert "image/png" in shown
+    assert "recall@10" in shown.lower()
 
 
 def test_the_sweep_from_a_checkout_on_drive(colab, tmp_path):

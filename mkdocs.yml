@@ -1,0 +1,92 @@
+site_name: sh_jax
+site_description: Binary embeddings from structured random projections, in JAX
+site_dir: build/site
+strict: true
+use_directory_urls: false  # So that the pages open from disk, with no server.
+hooks:
+  - scripts/docs_hooks.py
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options:
+              warnings: false  # Types are in the signatures.
+            filters: ["!^_"]
+            members_order: source
+            separate_signature: true
+            show_if_no_docstring: true
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - Test an idea against the paper: tutorials/test_an_idea.md
+      - Search real sentences: tutorials/search_sentences.md
+  - Research:
+      - hashing.md
+      - own_matrix.md
+      - sweeps.md
+      - reproduction.md
+      - theory.md
+  - Search:
+      - search.md
+      - fields.md
+      - cli.md
+      - inputs.md
+      - sklearn.md
+      - langchain.md
+      - dask.md
+  - Running it:
+      - kernels.md
+      - tpu.md
+      - limits.md
+      - upgrading.md
+  - Reference:
+      - glossary.md
+      - reference/sh_jax.md
+      - reference/matrices.md
+      - reference/experiments.md
+      - reference/theory.md
+      - reference/integrations.md
+      - formats.md
+  - Measurements:
+      - benchmarks.md
+      - Speed and recall: results/speed.md
+      - Speed with AVX2: results/speed_avx2.md
+      - The paper's tables: results/mnist.md
+      - With and without D: results/ablation.md
+      - The angle estimate: results/angles.md
+      - TPU compiler: results/tpu.md
+  - Contributing:
+      - architecture.md
+      - Checks and rules: WORKSPACE.md
