@@ -56,11 +56,13 @@ SECTIONS = {
     ),
     "cells": Section("Cells, at a recall of 0.95", ("cells.at_equal_recall",)),
     "recall": Section("Recall asked and found", ("recall.asked_and_found",)),
+    "filters": Section("Filters, at a recall of 0.95", ("filters.under_filters",)),
     "serving": Section(
         "Serving", ("serving.mixed_requests", "serving.add_then_search", "serving.many_copies")
     ),
     "opening": Section("Opening an index", ("opening.new_process", "opening.unverified_load")),
     "growth": Section("A growing index", ("growth.ten_times_the_rows", "growth.large_file")),
+    "dask": Section("Dask workers", ("sharded.workers_memory",)),
     "sklearn": Section("scikit-learn", ("transformer.neighbour_graph",)),
     "training": Section("Training", ("training.training",)),
     "also": Section("Overheads, and the XLA bodies", ("hashing.overheads", "search.others")),

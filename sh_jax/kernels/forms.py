@@ -90,7 +90,7 @@ def multiply_transposed(form: Form, signs: np.ndarray, y: np.ndarray) -> np.ndar
     if form.method == Method.CONVOLUTION:
         for pool, rows in _pools(form):
             by_start = np.zeros((len(y), form.values.shape[1]))
-            np.add.at(by_start, (slice(None), form.starts[rows, 0]), y[:, rows])
+            np.add.at(by_start.T, form.starts[rows, 0], y[:, rows].T)
             x += _correlate(form.values[pool], by_start)[:, : form.width] * signs[pool]
     else:
         for rows, entries in _tiles(form, signs):

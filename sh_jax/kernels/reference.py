@@ -41,9 +41,9 @@ def search(
     pending = np.arange(batch.size)
     while len(pending):
         searcher.scan(pending, params.depth)
-        pending = pending[[searcher.go_on(query) for query in pending]]
+        pending = pending[[searcher.go_on(query) for query in pending.tolist()]]
     pending, depth = np.arange(batch.size), params.depth
-    while len(pending := pending[[not searcher.finish(query, depth) for query in pending]]):
+    while len(pending := pending[[not searcher.finish(q, depth) for q in pending.tolist()]]):
         depth = min(WIDENING * depth, params.most_depth)
         searcher.scan(pending, depth)
     return searcher.result
@@ -204,9 +204,7 @@ class _Searcher:
             return visited
         half = -(-visited // 2)
         if self.batch.radii is not None:
-            witnesses = np.count_nonzero(
-                found.scores <= self.batch.radii[query] - self.norms[query]
-            )
+            witnesses = int(np.sum(found.scores <= self.batch.radii[query] - self.norms[query]))
         else:
             witnesses = max(params.top, _LEAST_WITNESSES)
             if len(found.rows) < witnesses:

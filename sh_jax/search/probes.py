@@ -49,7 +49,7 @@ def measure_probing(
 
     shares = (0.0,) if preprocessor.metric == "ip" else _SPREAD_SHARES
     choices = [Cells(centroids, share * clustering.spreads if share else None) for share in shares]
-    costs = {}
+    costs: dict[Probing, float] = {}
     for cells in choices:
         order = np.argsort(cells.scores(targets, preprocessor.metric), axis=1, kind="stable")
         needed = 1 + np.take_along_axis(np.argsort(order, axis=1), homes, axis=1)

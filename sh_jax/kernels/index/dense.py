@@ -103,7 +103,8 @@ def lowest_numpy(scores: np.ndarray, top: int, labels: np.ndarray | None = None)
     """`lowest` without the C++. A score and its label sort as one integer, as in base/top_k.h."""
     if labels is None:
         labels = np.arange(scores.shape[1])
-    spare = np.full((len(scores), top), _keys(np.float32([np.inf]), np.zeros(1, np.int32)))
+    no_row = _keys(np.full(1, np.inf, np.float32), np.zeros(1, np.int32))
+    spare = np.full((len(scores), top), no_row)
     keys = np.hstack([_keys(np.where(scores < np.inf, scores, np.inf), labels), spare])
     keys = np.sort(np.partition(keys, top, axis=1)[:, :top] if scores.shape[1] else keys)
     best_scores = _flip_negative((keys >> 32).astype(np.int32)).view(np.float32)
