@@ -148,7 +148,7 @@ $(BIN)/python:
 
 $(VENV)/.demo $(VENV)/.dev $(VENV)/.bench $(VENV)/.docs $(VENV)/.compiler: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(INSTALL) ".[$*]"
-	touch $@
+	touch $@ $(if $(filter dev,$*),$(VENV)/.demo $(VENV)/.docs)
 
 # libtpu has an environment of its own, so that nothing else can load it with a network in reach.
 $(TPU_VENV)/.tpu: setup.cfg benchmarks/accelerators/requirements-tpu.txt

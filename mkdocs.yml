@@ -56,6 +56,7 @@ nav:
       - hashing.md
       - own_matrix.md
       - sweeps.md
+      - workdirs.md
       - reproduction.md
       - theory.md
   - Search:
@@ -68,24 +69,28 @@ nav:
       - dask.md
   - Running it:
       - kernels.md
-      - tpu.md
+      - accelerators.md
       - limits.md
       - upgrading.md
   - Reference:
-      - glossary.md
+      - reference/glossary.md
       - reference/sh_jax.md
       - reference/matrices.md
       - reference/experiments.md
       - reference/theory.md
       - reference/integrations.md
-      - formats.md
+      - reference/formats.md
   - Measurements:
       - benchmarks.md
       - Speed and recall: results/speed.md
       - Speed with AVX2: results/speed_avx2.md
       - The paper's tables: results/mnist.md
-      - With and without D: results/ablation.md
+      - The extended pipeline: results/extended.md
+      - Without D: results/ablation.md
+      - With fewer training rows: results/fewer_rows.md
+      - Later families: results/follow_ups.md
       - The angle estimate: results/angles.md
+      - GPU compiler: results/gpu.md
       - TPU compiler: results/tpu.md
   - Contributing:
       - architecture.md

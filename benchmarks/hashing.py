@@ -201,5 +201,7 @@ def overheads() -> Iterator[Row]:
     yield versus("also", "encode, against only reading the input", times, len(x))
     by_scipy = _by_scipy(hasher, x)
     with mock.patch.dict(os.environ, SH_JAX_NATIVE="0"):
-        _same_bits(ours(), np.concatenate(by_scipy()), "the XLA body")
-        yield versus("also", "encode, XLA body", race(ours=ours, **{"scipy.fft": by_scipy}), len(x))
+        _same_bits(ours(), np.concatenate(by_scipy()), "the XLA backend")
+        yield versus(
+            "also", "encode, XLA backend", race(ours=ours, **{"scipy.fft": by_scipy}), len(x)
+        )

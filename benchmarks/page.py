@@ -15,7 +15,7 @@ from sh_jax import files
 
 _HEADER = ("", "work", "sh_jax", "peer", "ratio")
 _BARS = {"encode": "Hashing", "nearest": "Hamming search, top 10"}
-_OUR_COLOURS = {"sh_jax sign": "#90cdf4", "sh_jax trellis": "#4299e1"}
+_OUR_COLOURS = {"sh_jax sign": "#90cdf4", "sh_jax trellis": "#4299e1", "sh_jax": "#4299e1"}
 _OUR_COLOUR = "#1a4a85"
 _PEER_COLOURS = ("#dd6b20", "#38a169", "#9f7aea", "#e53e3e", "#718096")
 
@@ -28,8 +28,9 @@ def markdown(results: Mapping[str, Result]) -> str:
             machine = result.machine
             parts.append(machine)
         table = tabulate(map(cells, result.rows), _HEADER, "github", disable_numparse=True)
-        note = f"`--only {name}`, run on {result.date} in {duration(result.seconds)}."
-        parts += [f"## {SECTIONS[name].title}", note, table]
+        section = SECTIONS[name]
+        run = f"`--only {name}`, run on {result.date} in {duration(result.seconds)}."
+        parts += [f"## {section.title}", " ".join([*section.method.split(), run]), table]
     return "\n\n".join(parts) + "\n"
 
 

@@ -27,24 +27,50 @@ from sh_jax import files
 
 
 class Section(NamedTuple):
-    """A heading, and its suites: the generators of rows and points, as "module.function"."""
+    """A table's heading, its suites and the method that is printed above it.
+
+    A suite is a generator of rows and points, named as "module.function".
+    """
 
     title: str
     suites: tuple[str, ...]
+    method: str = ""
 
 
 SECTIONS = {
-    "encode": Section("Hashing", ("hashing.circulants",)),
+    "encode": Section(
+        "Hashing",
+        ("hashing.circulants",),
+        """64 MB of float32 in and packed bits out, with the default matrix. The peer is the fastest
+        of `scipy.fft` at its best block size, FAISS's HadamardRotation and, up to n = 1536, its
+        IndexLSH. SciPy must give the same bits. FAISS draws other matrices, so its angles are
+        checked.""",
+    ),
     "variants": Section(
         "Other matrices and sizes",
         ("hashing.variants", "hashing.against_dense", "hashing.transforms"),
+        """The dense matmul is the faster of NumPy's and XLA's, and must give the same bits. Of
+        k = 16, 32, 64, 256 and 1024, the rows show our worst family and size.""",
     ),
-    "nearest": Section("Hamming search", ("search.batches", "search.single")),
+    "nearest": Section(
+        "Hamming search",
+        ("search.batches", "search.single"),
+        """Random codes, and 256 queries or one. The peer is FAISS's IndexBinaryFlat, by the faster
+        of its heap and its counting, and must give the same distances.""",
+    ),
     "codings": Section(
         "Recall for each byte",
         ("codings.on_small_set", "codings.on_sentences", "codings.on_mnist"),
+        """No cells and no rescoring; *2-bit* is two bits for each dimension. Bytes are the saved
+        file's, so they count the basis and the ids. On the smallest set our recall is the mean of 3
+        seeds. The peer is the better of FAISS's `RR,RaBitQfs` and turbovec, which is calibrated on
+        10,000 random rows.""",
     ),
-    "opq": Section("Recall beside OPQ", ("codings.against_opq",)),
+    "opq": Section(
+        "Recall beside OPQ",
+        ("codings.against_opq",),
+        "As above, with a code and its factors together in 56 bytes.",
+    ),
     "index": Section(
         "Scanning every code",
         (
@@ -54,19 +80,65 @@ SECTIONS = {
             "index.building",
         ),
     ),
-    "cells": Section("Cells, at a recall of 0.95", ("cells.at_equal_recall",)),
-    "recall": Section("Recall asked and found", ("recall.asked_and_found",)),
-    "filters": Section("Filters, at a recall of 0.95", ("filters.under_filters",)),
+    "cells": Section(
+        "Cells, at a recall of 0.95",
+        ("cells.at_equal_recall",),
+        """Ours has learned 1-bit codes, `cells="auto"`, `spill=True` and float16 kept vectors; the
+        peer called sh_jax is the same without spilling. For each index and variant, bisection finds
+        the fewest cells, or the narrowest search of a graph, that reach the recall, and the fastest
+        variant is shown. FAISS is `IVF1024,PQ192x4fs,RFlat`. rabitqlib's `IvfIndex` refines by raw
+        vectors or by 5-bit codes. ScaNN has SOAR and anisotropic codes of 2 dimensions to a block.
+        SymphonyQG is rabitqlib's graph of degree 32. rabitqlib and ScaNN answer a single query on
+        one thread. For summaries, every index that has a shortlist rescores 100.""",
+    ),
+    "recall": Section(
+        "Recall asked and found",
+        ("recall.asked_and_found",),
+        """Learned 1-bit codes with `cells="auto"`, searched with `recall=` and `rescore=True`.""",
+    ),
+    "filters": Section(
+        "Filters, at a recall of 0.95",
+        ("filters.under_filters",),
+        """The filter passes a random share of the rows. FAISS gets a ready bitmap, and the fastest
+        of its IVF indexes with the fewest probes that reach the recall on these very queries. We
+        are only told the recall.""",
+    ),
     "serving": Section(
-        "Serving", ("serving.mixed_requests", "serving.add_then_search", "serving.many_copies")
+        "Serving",
+        ("serving.mixed_requests", "serving.add_then_search", "serving.many_copies"),
+        """Gaussian vectors. The requests are for 1 to 100 vectors and a `top` of 1 to 100, in a new
+        process; the memory is what they leave behind.""",
     ),
     "opening": Section("Opening an index", ("opening.new_process", "opening.unverified_load")),
-    "growth": Section("A growing index", ("growth.ten_times_the_rows", "growth.large_file")),
-    "dask": Section("Dask workers", ("sharded.workers_memory",)),
-    "sklearn": Section("scikit-learn", ("transformer.neighbour_graph",)),
-    "training": Section("Training", ("training.training",)),
-    "also": Section("Overheads, and the XLA bodies", ("hashing.overheads", "search.others")),
-    "scale": Section("Large arrays, and starting up", ("scale.growth", "scale.start_up")),
+    "growth": Section(
+        "A growing index",
+        ("growth.ten_times_the_rows", "growth.large_file"),
+        "Learned codes in cells, at the default recall. Memory is the peak, without mapped files.",
+    ),
+    "dask": Section(
+        "Dask workers",
+        ("sharded.workers_memory",),
+        "The peak memory of each of two workers, which includes Python and its libraries.",
+    ),
+    "sklearn": Section(
+        "scikit-learn",
+        ("transformer.neighbour_graph",),
+        """Default settings, on pixels, by Euclidean distance. The peer is exact. An image does not
+        count as its own neighbour.""",
+    ),
+    "training": Section(
+        "Training",
+        ("training.training",),
+        """The sweep's own epoch at batch 32, shuffling included, counted as samples times
+        (400 k + 6000) FLOP. The matmul is 2048 wide. PyTorch must reach the same weights.""",
+    ),
+    "also": Section("Overheads, and the XLA backend", ("hashing.overheads", "search.others")),
+    "scale": Section(
+        "Large arrays, and starting up",
+        ("scale.growth", "scale.start_up"),
+        """Memory is the peak without mapped files, less the input and the result. A ratio of 1 is
+        linear growth.""",
+    ),
 }
 
 

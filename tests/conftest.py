@@ -31,7 +31,7 @@ os.environ["NO_PROXY"] = os.environ["no_proxy"] = "127.0.0.1,localhost"
 
 
 @pytest.fixture(params=["native", "xla"])
-def body(request, monkeypatch):
+def backend(request, monkeypatch):
     """Runs a test on each backend. It fails if the native one is not built: run `make kernels`."""
     monkeypatch.setenv("SH_JAX_NATIVE", "1" if request.param == "native" else "0")
     assert sh.native_available() == (request.param == "native")

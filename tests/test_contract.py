@@ -1,4 +1,4 @@
-"""What every family does, in every pipeline, on both kernel bodies."""
+"""What every family does, in every pipeline, on both kernel backends."""
 
 import functools
 
@@ -39,7 +39,7 @@ def drawn(family, n, k, pipeline):
 @every_family
 @every_pipeline
 @pytest.mark.parametrize(("n", "k"), SIZES)
-def test_matches_float64_dense(body, family, pipeline, n, k):
+def test_matches_float64_dense(backend, family, pipeline, n, k):
     (hasher, whole), x = drawn(family, n, k, pipeline), gaussian(19, n)
     projection, codes, signs, dense = jax.jit(
         lambda h, x: (h.project(x), h.encode(x), h(x), h.dense())
@@ -69,7 +69,7 @@ def test_the_numpy_products_match_float64_dense(family, pipeline, n, k):
 
 
 @every_family
-def test_apply_matches_dense(body, family, key):
+def test_apply_matches_dense(backend, family, key):
     matrix = sh.matrices.FAMILIES[family](key, (150, 70), **options_for(family, 150, 70))
     x = gaussian(2, 3, 70)
     assert matrix.shape == (150, 70)
@@ -80,7 +80,7 @@ def test_apply_matches_dense(body, family, key):
 
 @every_family
 @every_pipeline
-def test_transformations_agree(body, family, pipeline):
+def test_transformations_agree(backend, family, pipeline):
     (hasher, whole), x = drawn(family, 96, 96, pipeline), gaussian(4, 96)
     cut, wanted = PartitionSpec("x"), x @ whole.T
     sharded = jax.shard_map(
@@ -102,7 +102,7 @@ def test_transformations_agree(body, family, pipeline):
 
 
 @every_family
-def test_vmap_over_keys_equals_a_loop(body, family, key):
+def test_vmap_over_keys_equals_a_loop(backend, family, key):
     keys, x = jax.random.split(key, 3), gaussian(5, 64)
     encode = jax.jit(lambda key: hasher_for(key, family, 64, 70, "extended").encode(x))
     together = np.asarray(jax.jit(jax.vmap(encode))(keys))

@@ -20,7 +20,8 @@ from sh_jax.experiments import default_config, load_results
 from tests.helpers import ROOT, gaussian
 from tests.matrices.own import registered
 
-PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md"]
+PAGES += sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/reference/*.md")])
 PUBLIC = ("", ".matrices", ".theory", ".nn", ".sklearn", ".experiments", ".langchain", ".dask")
 SMALL_SWEEP = [
     "--config.tasks=angle_error",

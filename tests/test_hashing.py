@@ -42,7 +42,7 @@ def test_four_vectors_of_ten_bits(key):
 
 @pytest.mark.parametrize("leading", [(), (2, 3), (0,), (2, 0)])
 @METHODS
-def test_leading_axes_are_kept(body, key, leading, matrix):
+def test_leading_axes_are_kept(backend, key, leading, matrix):
     hasher, x = sh.make_hasher(key, 96, 90, matrix), gaussian(*leading, 96)
     assert hasher.encode(x).shape == (*leading, 12)
     assert hasher.project(x).shape == hasher(x).shape == (*leading, 90)
@@ -111,7 +111,7 @@ def test_large_inputs_are_converted_in_chunks(key, monkeypatch):
 
 @METHODS
 @pytest.mark.parametrize("pipeline", ["short", "extended"])
-def test_rows_do_not_affect_each_other(body, key, matrix, pipeline):
+def test_rows_do_not_affect_each_other(backend, key, matrix, pipeline):
     hasher, x = sh.make_hasher(key, 96, 96, matrix, pipeline), gaussian(50, 96)
     clean, dirty = np.asarray(hasher.encode(x)), x.copy()
     dirty[7, 3], dirty[8, 0], dirty[9] = np.nan, np.inf, 0
@@ -123,7 +123,7 @@ def test_rows_do_not_affect_each_other(body, key, matrix, pipeline):
 
 
 @pytest.mark.parametrize("scale", [1e300, 1e-300])
-def test_float64_beyond_the_range_of_float32(body, key, scale):
+def test_float64_beyond_the_range_of_float32(backend, key, scale):
     hasher, x = sh.make_hasher(key, 96, 96), gaussian(5, 96)
     np.testing.assert_array_equal(hasher.encode(x * np.float64(scale)), hasher.encode(x))
 
@@ -227,7 +227,7 @@ print(sorted(added), dict(jax.config.values) == before)
 
 
 @pytest.mark.parametrize("matrix", ["circulant", "bin_perm", "fastfood"])
-def test_linear_transpose_with_rank_promotion_forbidden(body, key, matrix):
+def test_linear_transpose_with_rank_promotion_forbidden(backend, key, matrix):
     x, y = gaussian(4, 96), gaussian(4, 130, seed=1)
 
     @jax.jit
@@ -243,7 +243,7 @@ def test_linear_transpose_with_rank_promotion_forbidden(body, key, matrix):
     assert distances[0] == 0
 
 
-def test_linear_transpose_through_vmap_and_shard_map(body):
+def test_linear_transpose_through_vmap_and_shard_map(backend):
     x, cut = gaussian(4, 3, 16), jax.sharding.PartitionSpec("x")
     mapped = jax.shard_map(
         jax.vmap(sh.hadamard, 1, 1), mesh=two_device_mesh(), in_specs=cut, out_specs=cut
@@ -252,7 +252,7 @@ def test_linear_transpose_through_vmap_and_shard_map(body):
     np.testing.assert_allclose(pulled, x @ scipy.linalg.hadamard(16) / 4, atol=1e-5)
 
 
-def test_linear_transpose_of_more_rows_than_one_block(body, key):
+def test_linear_transpose_of_more_rows_than_one_block(backend, key):
     hasher, y = sh.make_hasher(key, 4096, 4096), gaussian(300, 4096)
     (pulled,) = jax.jit(jax.linear_transpose(hasher.project, y))(y)
     np.testing.assert_allclose(hasher.project(pulled) / 4096, y, atol=1e-4)  # It is orthogonal.

@@ -8,7 +8,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="measures memory
 PEAK = "int([s for s in open('/proc/self/status') if 'VmHWM' in s][0].split()[1]) * 1024"
 
 
-def test_a_million_dimensions_take_under_a_gigabyte(body):
+def test_a_million_dimensions_take_under_a_gigabyte(backend):
     code = f"""
 import jax, numpy as np, sh_jax as sh
 n = 1 << 20
@@ -22,7 +22,7 @@ print({PEAK})
     assert int(python(code, check=True).stdout) < 1e9
 
 
-def test_search_never_holds_all_distances(body):
+def test_search_never_holds_all_distances(backend):
     code = f"""
 import numpy as np, sh_jax as sh
 codes = np.random.default_rng(0).integers(0, 256, (200_000, 8), np.uint8)

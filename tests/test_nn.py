@@ -194,7 +194,7 @@ def test_a_layer_with_options_is_a_static_argument(key):
 
 
 @pytest.mark.parametrize("family", ["orthogonal_circulant", "bin_perm", "fastfood"])
-def test_variables_cast_to_bfloat16(body, key, family):
+def test_variables_cast_to_bfloat16(backend, key, family):
     layer, x = HashLayer(96, family, "extended", phi=lambda y: y), gaussian(5, 96)
 
     @jax.jit

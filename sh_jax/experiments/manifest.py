@@ -39,7 +39,7 @@ class DataRecord(TypedDict):
 
 
 class Manifest(TypedDict):
-    """The file's content. docs/workdirs.md describes it."""
+    """The file's content. docs/reference/formats.md describes it."""
 
     format: int
     protocol: dict[str, Any]  # The config's fields that are named in PROTOCOL.

@@ -20,7 +20,8 @@ def register_model(name: str, make: Callable[[int], nn.Module], *, replace: bool
         name: a letter or a digit, then any more of those and of `_ . + -`.
         make: `make(classes) -> flax.linen.Module`. The module maps (batch, k) float32 hashes to
             (batch, classes) logits. It may use dropout and batch statistics: if its `__call__`
-            has an argument `train`, `training` or `deterministic`, the sweep sets it.
+            has an argument `train`, `training` or `deterministic`, the sweep sets it. It gets
+            `config.precision` as JAX's default matmul precision, which a CPU ignores.
         replace: whether to take the name from another function without a warning.
     """
     MODELS.add(name, make, replace)

@@ -1,4 +1,4 @@
-"""The layouts in which a built-in matrix is held and saved. docs/formats.md specifies them.
+"""The layouts in which a built-in matrix is held and saved: see docs/reference/formats.md.
 
 Nothing here imports JAX. A layout of NumPy arrays is a whole matrix, which an index can load and
 apply. The classes in `sh_jax.matrices` lend their JAX arrays to the same layouts to get a `Form`.

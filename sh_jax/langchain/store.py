@@ -37,7 +37,15 @@ class ShJaxVectorStore(VectorStore):
     """Documents, their metadata and their embeddings, in an index in this process.
 
     Every search takes `filter=`, a `where` on the metadata, and the options of `Index.search`.
-    Any threads may call any methods at once, and a call that raises changes nothing.
+    Any threads may call any methods at once, and a call that raises changes nothing. The async
+    methods run in LangChain's thread pool.
+
+    A document replaces an earlier one with its id, and gets a UUID if it has none. `delete` needs
+    ids or a filter, so it never clears the store by default.
+
+    Metadata is anything that JSON can hold, and timestamps. An entry that has the type of a field
+    can be filtered, and must keep that type across documents. Others, such as dicts, are only
+    stored. For embeddings of length 1, relevance is their cosine, clipped to [0, 1].
 
     Args:
         embedding: the model that embeds documents and queries.

@@ -56,7 +56,7 @@ class Matrix(LinearMap):
     Attributes:
         family: the name of the family that drew it.
         shape: (k, n).
-        layout: the name of the way in which it is stored, as in docs/formats.md.
+        layout: the name of the way in which it is stored, as in docs/reference/formats.md.
     """
 
     layout: ClassVar[str]

@@ -25,7 +25,15 @@ class HashLayer(flax.linen.Module):
     """(..., dim) -> (..., bits): a hasher that is drawn at `init`, from the "params" key.
 
     Its arrays are in the "constants" collection, out of an optimiser's reach, unless it is
-    trainable. It always computes in float32.
+    trainable. It always computes in float32, so its floating-point variables may be cast.
+
+    To save a trained layer, use `sh.save(path, layer.apply(variables, x, method="to_hasher"))`.
+    With `nnx`, hold `nnx.Variable(sh.make_hasher(rngs.params(), dim, bits))` instead: it is state,
+    but no `nnx.Param`, so optimisers leave it alone. An Orbax checkpoint holds only arrays, so
+    restore it into a model or a hasher with the same settings, from any key.
+
+    A layer refuses constants that were drawn with other options, such as another `block`. It cannot
+    tell after an Orbax restore, or if their dictionary was rebuilt, as `flax.core.freeze` does.
 
     Attributes:
         bits: the size of a hash.

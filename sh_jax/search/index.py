@@ -88,7 +88,7 @@ class Index:
         """Fits the centre, the coding and the cells to the vectors, and indexes them.
 
         Args:
-            key: a JAX PRNG key. The same key and vectors give the same index.
+            key: a JAX PRNG key. The same key and vectors give the same index on one machine.
             vectors: (count, dim) real numbers. They are read a block at a time.
             bits: the size of a code; by default `dim`.
             ids: `count` distinct integers or texts; by default the row numbers.
@@ -104,8 +104,10 @@ class Index:
             keep_vectors: whether to keep the vectors for rescoring. A memory-mapped array is
                 referred to, so its file must not change; anything else is copied.
             kept_dtype: the type of the kept vectors, for good; by default that of `vectors`. A
-                float type rounds, and a value that the type cannot hold is refused.
-            matrix: as for `make_hasher`. The learned coding takes none.
+                float type rounds, and a value that the type cannot hold is refused. A large mapped
+                array of another type is converted into a temporary file.
+            matrix: as for `make_hasher`. The learned coding takes none, and the trellis needs an
+                orthogonal one, such as the default, to gain from many bits.
             pipeline: as for `make_hasher`.
             progress: called with a number of rows as work goes on, to twice `count` in all.
             **options: the family's options.
@@ -160,7 +162,7 @@ class Index:
 
     @property
     def probes(self) -> int:
-        """How many cells a query visits by default, as measured at build; 0 without cells."""
+        """How many cells a typical query needed at build; 0 without cells."""
         return self._snapshot.codec.probes
 
     @property
@@ -222,7 +224,10 @@ class Index:
         return np.concatenate([_guess(snapshot, rows[start : start + step]) for start in starts])
 
     def fields(self, ids: IdsLike) -> list[dict[str, Any]]:
-        """For each id, the values of all fields of the index; None for one that its row lacks."""
+        """For each id, the values of all fields of the index; None for one that its row lacks.
+
+        Decimals come back as floats, and dates as datetimes, in UTC if they had a time zone.
+        """
         snapshot = self._snapshot
         return snapshot.fields_of(snapshot.required_rows_of(as_ids("ids", ids)))
 
@@ -269,7 +274,8 @@ class Index:
     def merge(self, other: "Index") -> None:
         """Takes in the rows of an index that has the same hasher, centre, basis and cells.
 
-        No id may be in both. `other` stays as it is.
+        No id may be in both. `other` stays as it is. Mapped vectors stay where they are, so
+        rescoring slows a little with each merge; saving and loading puts them in one piece.
         """
         if not isinstance(other, Index):
             raise InputTypeError(f"merge takes an Index, got {type(other).__name__}.")
@@ -296,7 +302,8 @@ class Index:
             queries: (..., dim).
             top: how many to find.
             scoring: "asymmetric" compares the query itself with the codes. "hamming" compares its
-                sign code, which is faster and less accurate.
+                sign code, which is faster and less accurate; it is only for sign codes without
+                cells, by the cosine or l2.
             rescore: True to rank by true distance, with as long a shortlist as `recall` needs; or
                 the length of that list. Needs `keep_vectors`.
             allow: the only ids that may be found. Those not in the index are passed over.

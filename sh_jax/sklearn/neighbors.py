@@ -40,7 +40,11 @@ class NeighborsTransformer(KNeighborsTransformer):
 
     The index serves dense data of over 15 features, under a Euclidean or the cosine metric, with
     `algorithm="auto"`, from 4096 samples on or if one of its options is set. Anything else is
-    searched exactly, by the parent class.
+    searched exactly, by the parent class; so is data with a row of zeros under the cosine.
+
+    A query is answered at brute-force speed if its neighbours are over 64 times nearer to it than
+    the samples' mean is, since codes cannot rank those. A code for missing values, such as -9999,
+    causes that: impute them first to keep the speed.
 
     Args:
         mode, n_neighbors, algorithm, leaf_size, metric, p, metric_params, n_jobs: as for

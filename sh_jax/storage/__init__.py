@@ -1,4 +1,4 @@
-"""Saving and loading hashers and indexes. docs/formats.md specifies the file."""
+"""Saving and loading hashers and indexes. docs/reference/formats.md specifies the file."""
 
 from typing import TYPE_CHECKING
 

@@ -71,8 +71,10 @@ def row_graph(matrix: Matrix, first: int, second: int) -> Graph:
 def chromatic_number(matrix: Matrix) -> Count:
     """The largest chromatic number of any `row_graph`; 0 if they are all empty.
 
-    It is exact for every named family. For `psi_regular` it is exact at least while each connected
-    piece of a graph has at most 24 vertices. Past that it may be one too high, and `.exact` tells.
+    It is exact for every named family, and a closed form for the shifted ones. In general the graph
+    is a line graph, so by Vizing's theorem only two values are possible. For `psi_regular` it is
+    exact at least while each connected piece of a graph has at most 24 vertices. Past that it may
+    be one too high, and `.exact` tells.
     """
     matrix = _as_pooled(matrix)
     n = matrix.shape[1]

@@ -75,7 +75,7 @@ def test_few_bits_of_long_vectors_match_numpy(key, n, k):
     assert_codes_match(np.asarray(hasher.encode(x)), wanted)
 
 
-def test_new_batch_sizes_compile_few_programs(body, key, compilations):
+def test_new_batch_sizes_compile_few_programs(backend, key, compilations):
     hasher, x = sh.make_hasher(key, 50, 21, "circulant"), gaussian(500, 50)
     matrix = np.asarray(hasher.matrix.dense())
     wanted = x @ np.asarray(hasher.dense()).T
@@ -88,13 +88,13 @@ def test_new_batch_sizes_compile_few_programs(body, key, compilations):
         signs = np.asarray(hasher(x[:size]))
         np.testing.assert_array_equal(signs, np.sign(wanted[:size]))
     # On XLA: four functions at four sizes of block.
-    assert len(compilations) - before <= (0 if body == "native" else 4 * 4)
+    assert len(compilations) - before <= (0 if backend == "native" else 4 * 4)
 
 
 @given(
     shape=st.lists(st.integers(0, 7), max_size=3), dtype=st.sampled_from("fdb"), flip=st.booleans()
 )
-def test_any_layout_gives_what_its_copy_gives(body, key, monkeypatch, shape, dtype, flip):
+def test_any_layout_gives_what_its_copy_gives(backend, key, monkeypatch, shape, dtype, flip):
     monkeypatch.setattr(limits, "CHUNK_VALUES", 100)
     hasher = sh.make_hasher(key, 12, 9, "random")
     x = (10 * gaussian(*shape, 12)).astype(dtype)
@@ -113,7 +113,7 @@ def test_blocks_are_few_in_size_and_mostly_full(count, most):
     assert -count % rows <= max(63, count / 2)
 
 
-def test_a_result_does_not_follow_later_changes_to_the_input(body, key):
+def test_a_result_does_not_follow_later_changes_to_the_input(backend, key):
     hasher, x = sh.make_hasher(key, 12, 9, "random"), gaussian(64, 12)
     wanted = x @ np.asarray(hasher.dense()).T
     found = hasher.project(x)

@@ -16,13 +16,13 @@ from tests.helpers import assert_codes_match, gaussian, python, random_codes, tw
 
 
 @pytest.mark.parametrize("n", [1, 2, 8, 64, 2048])
-def test_hadamard_matches_scipy(body, n):
+def test_hadamard_matches_scipy(backend, n):
     x = gaussian(3, 2, n)
     np.testing.assert_allclose(hadamard(x), x @ scipy.linalg.hadamard(n) / n**0.5, atol=1e-5)
 
 
 @pytest.mark.parametrize("n", [384, 640, 784, 1000, 1024, 5000])
-def test_long_convolutions_match_numpy(body, key, n):
+def test_long_convolutions_match_numpy(backend, key, n):
     matrix, x = sh.matrices.circulant(key, (n, n)), gaussian(17, n)
     g = np.asarray(matrix._values[0], np.float64)
     wanted = np.fft.irfft(np.fft.rfft(x.astype(np.float64)) * np.fft.rfft(g).conj(), n)
@@ -30,7 +30,7 @@ def test_long_convolutions_match_numpy(body, key, n):
 
 
 @pytest.mark.parametrize("bits", [5, 100, 384, 9000])
-def test_weighted_scan_matches_numpy(body, bits):
+def test_weighted_scan_matches_numpy(backend, bits):
     signs = gaussian(700, bits, seed=1) >= 0
     projections, factors = gaussian(6, bits), np.abs(gaussian(700, 2, seed=2))
     allowed = gaussian(700, seed=3) > -0.5
@@ -105,7 +105,7 @@ def test_scans_lower_for_accelerators(platform):
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
-def test_sharded_inputs_outside_shard_map(body, key, kind):
+def test_sharded_inputs_outside_shard_map(backend, key, kind):
     hasher, x = sh.make_hasher(key, 384, 384), gaussian(6000, 384)
     rows = jax.NamedSharding(jax.make_mesh((2,), ("x",), axis_types=(kind,)), PartitionSpec("x"))
     codes = np.asarray(hasher.encode(jax.device_put(x, rows)))

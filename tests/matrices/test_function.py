@@ -22,12 +22,12 @@ from tests.matrices.own import spinner, spinner_entries
 
 
 @pytest.mark.parametrize("shape", [(1,), (2, 3, 8), (0, 4), (3, 256)])
-def test_hadamard_is_sylvesters(body, shape):
+def test_hadamard_is_sylvesters(backend, shape):
     x, n = gaussian(*shape), shape[-1]
     np.testing.assert_allclose(sh.hadamard(x), x @ scipy.linalg.hadamard(n) / n**0.5, atol=1e-5)
 
 
-def test_hadamard_under_transformations(body):
+def test_hadamard_under_transformations(backend):
     x, wanted = gaussian(3, 16), scipy.linalg.hadamard(16) / 4
     np.testing.assert_allclose(jax.jit(jax.vmap(sh.hadamard))(x), x @ wanted, atol=1e-5)
     np.testing.assert_allclose(jax.jacrev(sh.hadamard)(x[0]), wanted, atol=1e-6)
@@ -67,7 +67,7 @@ def test_a_function_and_an_array_hash_as_the_family_with_their_entries(key, n, k
         assert_codes_match(codes, wanted)
 
 
-def test_a_function_under_transformations(body, key):
+def test_a_function_under_transformations(backend, key):
     matrix, x = spinner(key, (10, 32)), gaussian(4, 32)
     hasher = sh.make_hasher(key, 32, 10, matrix)
     whole = spinner_entries(matrix) * np.asarray(hasher.column_signs)

@@ -21,15 +21,15 @@ def test_the_measured_probes_lose_about_two_percent(key, metric):
     assert recall(index.search(queries, rescore=50, probes=1).ids, true) < 0.8
 
 
-def test_a_query_sees_exactly_the_rows_of_its_cells(body, key):
+def test_a_query_sees_exactly_the_rows_of_its_cells(backend, key):
     x = embeddings(900)
     index = sh.Index.build(key, x[:800], cells=16, metric="l2")
     index.add(x[800:])
     codec = snapshot_of(index).codec
     centres = codec.cells.centroids + codec.preprocessor.centre
     homes = true_distances(x, centres, "l2").argmin(axis=1)
-    handicaps = 0 if codec.cells.biases is None else codec.cells.biases
-    visited = np.argsort(true_distances(x[:5], centres, "l2") ** 2 + handicaps, axis=1)[:, :3]
+    biases = 0 if codec.cells.biases is None else codec.cells.biases
+    visited = np.argsort(true_distances(x[:5], centres, "l2") ** 2 + biases, axis=1)[:, :3]
     found = index.search_within(x[:5], distance=np.inf, probes=3)
     for hits, cells in zip(found, visited, strict=True):
         assert sorted(hits.ids) == np.flatnonzero(np.isin(homes, cells)).tolist()

@@ -22,7 +22,7 @@ def even_quantiser(depth, dim):
     return design.design_quantiser(depth * dim, np.full(dim, depth), np.ones(dim), dim)
 
 
-def test_the_trellis_finds_the_best_of_all_paths(body):
+def test_the_trellis_finds_the_best_of_all_paths(backend):
     depths, x = np.array([1, 3, 2, 1, 8, 2, 1]), gaussian(20, 7)
     trellis = design.design_quantiser(18, depths, np.ones(7), 7).trellis
     least = np.full(len(x), np.inf)
@@ -68,7 +68,7 @@ def test_every_bit_has_one_place_and_the_highest_ones_lead(depths, seed):
 @pytest.mark.parametrize("metric", METRICS)
 @pytest.mark.parametrize("cells", [0, 12])
 @pytest.mark.parametrize(("coding", "bits"), [("sign", 77), ("trellis", 301), ("learned", 290)])
-def test_a_search_is_the_estimator_in_plain_numpy(body, key, coding, bits, cells, metric):
+def test_a_search_is_the_estimator_in_plain_numpy(backend, key, coding, bits, cells, metric):
     """From the stored codes and the true vectors: r' is the decoded code with <r', r> = |r|²."""
     x, queries = embeddings(500), embeddings(6, seed=1)
     index = sh.Index.build(key, x, bits, coding=coding, cells=cells, metric=metric)

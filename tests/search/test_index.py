@@ -16,7 +16,7 @@ WAYS = pytest.mark.parametrize("way", [{}, {"scoring": "hamming"}, {"rescore": 4
 
 
 @pytest.mark.parametrize("metric", METRICS)
-def test_distances_are_in_the_metrics_units(body, key, metric):
+def test_distances_are_in_the_metrics_units(backend, key, metric):
     x = 3 + 5 * gaussian(520, 32)
     index, true = (
         sh.Index.build(key, x[20:], 2048, metric=metric, keep_vectors=True),
@@ -67,7 +67,7 @@ def test_float64_keeps_detail_that_float32_would_lose(key):
 
 
 @WAYS
-def test_never_a_padding_id(body, key, way):
+def test_never_a_padding_id(backend, key, way):
     x = gaussian(3, 8)
     index = sh.Index.build(key, x, ids=[10, 20, 30], keep_vectors=True)
     assert sorted(index.search(x[0], 5, **way).ids) == [10, 20, 30]
@@ -79,7 +79,7 @@ def test_never_a_padding_id(body, key, way):
 
 
 @WAYS
-def test_equal_vectors_come_in_rising_order(body, key, way):
+def test_equal_vectors_come_in_rising_order(backend, key, way):
     index = sh.Index.build(key, np.ones((300, 8)), keep_vectors=True)
     assert index.search(gaussian(8), 7, **way).ids.tolist() == list(range(7))
 
@@ -197,7 +197,7 @@ def test_a_memmap_is_neither_loaded_nor_copied(key, tmp_path):
 
 @WAYS
 @pytest.mark.parametrize("count", [1, 1501])
-def test_a_mesh_gives_the_same_results(body, key, way, count):
+def test_a_mesh_gives_the_same_results(backend, key, way, count):
     x, queries = np.tile(gaussian(500, 20), (4, 1))[:count], gaussian(9, 20, seed=1)
     index = sh.Index.build(key, x, keep_vectors=True)
     index.remove(index.ids[3::7])

@@ -130,7 +130,7 @@ os.wait()
 """
 
 
-def test_a_forked_worker_serves(body, key, tmp_path):
+def test_a_forked_worker_serves(backend, key, tmp_path):
     kinds = [{}, {"coding": "trellis"}, {"coding": "learned", "cells": 4, "keep_vectors": True}]
     for number, kind in enumerate(kinds):
         sh.save(tmp_path / str(number), sh.Index.build(key, embeddings(300), 192, **kind))

@@ -34,7 +34,7 @@ print(sorted({"jax", "jaxlib", "ml_dtypes", "pyarrow"} & set(sys.modules)))
 """
 
 
-def test_serving_imports_neither_jax_nor_pyarrow(body, tmp_path):
+def test_serving_imports_neither_jax_nor_pyarrow(backend, tmp_path):
     names = ("l2", "ip", "sign_cells", "trellis", "learned_cells")
     paths = [
         V1 / "cosine.shj",

@@ -50,7 +50,7 @@ def test_round_trip(tmp_path, mmap):
 @pytest.mark.parametrize(
     "folder", [V1, V2, V3, *filter(None, [os.environ.get("SH_JAX_SPECIMENS")])]
 )
-def test_files_saved_elsewhere_give_the_same_results(body, folder):
+def test_files_saved_elsewhere_give_the_same_results(backend, folder):
     expected = json.loads(Path(folder, "expected.json").read_text())
     assert set(expected) == {path.stem for path in Path(folder).glob("*.shj")} != set()
     with jax.default_prng_impl("rbg"):

@@ -29,7 +29,7 @@ def _native(x: jax.Array) -> jax.Array:
 
 
 def hadamard_xla(x: jax.Array) -> jax.Array:
-    """The XLA body: H is a Kronecker product of small Hadamard matrices, each one a matmul."""
+    """The XLA backend: H is a Kronecker product of small Hadamard matrices, each one a matmul."""
     return platforms.specialise(_by_factors, x)
 
 

@@ -71,7 +71,7 @@ def _floats(operands: _Operands) -> jax.Array:
 def _floats_jvp(
     primals: tuple[_Operands], tangents: tuple[_Operands]
 ) -> tuple[jax.Array, jax.Array]:
-    """The native body has no derivative, so tangents always take the XLA body."""
+    """The native backend has no derivative, so tangents always take the XLA backend."""
     _, tangent = jax.jvp(functools.partial(_xla, packed=False), primals, tangents)
     return _floats(*primals), tangent
 

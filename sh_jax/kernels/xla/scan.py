@@ -1,4 +1,4 @@
-"""Exact top-k scans over packed codes. Neither body holds the queries x codes matrix.
+"""Exact top-k scans over packed codes. Neither backend holds the queries x codes matrix.
 
 Both scans return (scores, rows), each (queries, top), best first and ties to the lowest row. They
 look at the first `count` codes, and of those only the `allowed` ones. A place that stays empty has
