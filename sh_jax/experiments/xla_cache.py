@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import pyarrow as pa
 from jax.experimental.compilation_cache import compilation_cache
 
 from sh_jax import files
 
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.+?)'"
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
 @contextlib.contextmanager
@@ -87,9 +89,13 @@ def _delete_damaged(program: str) -> bool:
 
 
 def _is_whole(entry: Path) -> bool:
-    """JAX uses Zstandard where that is installed. Such entries fail too, and are compiled anew."""
+    """JAX compresses with Zstandard where that is installed, and else with zlib."""
+    content = entry.read_bytes()
     try:
-        zlib.decompress(entry.read_bytes())
-    except zlib.error:
+        if content.startswith(_ZSTANDARD):
+            pa.input_stream(pa.py_buffer(content), compression="zstd").read()
+        else:
+            zlib.decompress(content)
+    except (OSError, zlib.error):
         return False
     return True

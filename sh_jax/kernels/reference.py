@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _LEAST_WITNESSES = 10
 _LEAST_RESCORED = 24
 _SLOWEST_DECAY = 0.7
+_TAIL_WIDENING = 0.3
 
 
 def search(
@@ -111,6 +112,16 @@ class _Spread(NamedTuple):
         return math.erfc((self.mean - limit) / math.sqrt(2 * self.variance)) / 2
 
 
+def _slope(estimates: np.ndarray, scores: np.ndarray) -> float:
+    """Of true scores on their estimates, less its standard error; from 0 to 1."""
+    (variance, covariance), (_, true_variance) = np.cov(estimates, scores, bias=True)
+    if not variance > 0:
+        return 1
+    fitted = covariance / variance
+    unexplained = max(true_variance / variance - fitted**2, 0)
+    return float(np.clip(fitted - math.sqrt(unexplained / len(scores)), 0, 1))
+
+
 @dataclasses.dataclass
 class _Searcher:
     index: "IndexView"
@@ -176,8 +187,8 @@ class _Searcher:
         rows, results = found.rows[listed], estimates[listed]
         if params.shortlist_loss:
             implied = self._implied_variance(query, found.slots)
-            results, errors = self._rescore_until_sure(query, rows, results, implied)
-            if may_deepen and self._misses_beyond(estimates, results, errors):
+            results, slope, errors = self._rescore_until_sure(query, rows, results, implied)
+            if may_deepen and self._misses_beyond(slope * estimates, results, errors):
                 return False
         else:
             if may_deepen:
@@ -206,7 +217,7 @@ class _Searcher:
         if self.batch.radii is not None:
             witnesses = int(np.sum(found.scores <= self.batch.radii[query] - self.norms[query]))
         else:
-            witnesses = max(params.top, _LEAST_WITNESSES)
+            witnesses = self._witnesses
             if len(found.rows) < witnesses:
                 return WIDENING * visited
             farthest = self.norms[query] + found.scores[witnesses - 1]
@@ -296,27 +307,29 @@ class _Searcher:
 
     def _rescore_until_sure(
         self, query: int, rows: np.ndarray, estimates: np.ndarray, implied: float
-    ) -> tuple[np.ndarray, _Spread]:
-        """The true scores of enough of the first rows, and the spread of the estimates' errors."""
+    ) -> tuple[np.ndarray, float, _Spread]:
+        """The true scores of enough of the first rows, which are slope * estimate + error."""
         top = self.params.top
         scores = np.zeros(0, np.float32)
         end = max(top + top // 2, _LEAST_RESCORED)
         while True:
             end = min(end, len(rows))
             scores = np.append(scores, self._rescore(query, rows[len(scores) : end]))
-            errors = _Spread().plus((scores - estimates[:end])[end // 2 :])
-            farthest, norm = np.sort(scores)[top - 1], self.norms[query]
+            slope = _slope(estimates[end // 8 : end], scores[end // 8 :])
+            errors = _Spread().plus((scores - slope * estimates[:end])[end // 2 :])
+            widened = errors.variance * (1 + _TAIL_WIDENING * (1 - slope)) ** 2
+            farthest, norm = np.sort(scores)[: self._witnesses][-1], self.norms[query]
             share = farthest / norm if farthest < norm and not self.index.inner_product else 1
-            errors = errors._replace(variance=max(errors.variance, float(share) * implied / 2))
-            margins = farthest - estimates[end:]
+            errors = errors._replace(variance=max(widened, float(share) * implied / 2))
+            margins = farthest - slope * estimates[end:]
             if sum(map(errors.share_below, margins.tolist())) <= self._allowed_misses:
-                return scores, errors
+                return scores, slope, errors
             end += end // 3
 
     def _misses_beyond(self, estimates: np.ndarray, scores: np.ndarray, errors: _Spread) -> bool:
         """Whether too many of the best may be expected beyond candidates with these estimates."""
         found = len(estimates)
-        limit = np.sort(scores)[self.params.top - 1]
+        limit = np.sort(scores)[: self._witnesses][-1]
         before, last = (
             len(part) * errors.plus(part).share_below(limit)
             for part in (estimates[found // 4 : found // 2], estimates[found // 2 :])
@@ -325,5 +338,9 @@ class _Searcher:
         return last * decay / (1 - decay) > 2 * self._allowed_misses
 
     @property
+    def _witnesses(self) -> int:
+        return max(self.params.top, _LEAST_WITNESSES)
+
+    @property
     def _allowed_misses(self) -> float:
-        return self.params.shortlist_loss * self.params.top / 2
+        return self.params.shortlist_loss * self._witnesses / 2

@@ -59,7 +59,7 @@ def test_on_an_accelerator_the_library_still_serves_direct_calls(monkeypatch):
 
 def test_hashing_warns_of_nothing_and_needs_no_private_name_of_jax():
     code = """
-import os, sys, warnings, jax, numpy as np
+import os, sys, warnings, jax, jax.extend, numpy as np
 warnings.simplefilter("error")
 if sys.argv[1] == "moved":
     sys.modules["jax._src.interpreters.pxla"] = sys.modules["jax._src.xla_bridge"] = None

@@ -192,7 +192,7 @@ def test_saving_round_trips(tmp_path, matrix, options, is_new):
     np.testing.assert_array_equal(loaded.project(x), hasher.project(x))
     assert loaded.same_map(hasher)
     assert not loaded.same_map(sh.make_hasher(jax.random.key(0), 13, 10, matrix, "extended"))
-    assert hashers.needs_version_2(hasher) == is_new
+    assert (tmp_path / "h.shj").read_bytes()[8] == (2 if is_new else 1)
 
 
 def test_an_index_round_trips(key, tmp_path):

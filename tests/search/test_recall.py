@@ -111,6 +111,16 @@ def test_the_shortlist_looks_past_copies(noise):
     assert_holds(build(x, metric="l2"), x, gaussian(400, 32, seed=2), targets=TARGETS[:2])
 
 
+@pytest.mark.parametrize("coding", ["sign", "learned"])
+@pytest.mark.parametrize("top", [1, 10])
+def test_codes_that_tell_little(coding, top):
+    """The rows with the best estimates are mostly the lucky ones, so the list must be long."""
+    x = gaussian(4000, 64)
+    index = build(x, bits=16, coding=coding, cells=0)
+    assert_holds(index, x, gaussian(300, 64, seed=1), top, targets=TARGETS[:2])
+    assert_holds(index, x, x[:300], top, targets=TARGETS[:2])
+
+
 @pytest.mark.parametrize("spill", [False, True])
 def test_one_topic_allowed(spill):
     x = embeddings(12_000)

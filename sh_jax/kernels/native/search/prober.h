@@ -42,8 +42,6 @@ class Prober {
   }
 
  private:
-  static constexpr int64_t kLeastWitnesses = 10;  // Fewer rows tell too little.
-
   int64_t wanted(const QueryState& query) const {
     const std::vector<Candidate>& found = query.candidates;
     const int64_t count = found.size();

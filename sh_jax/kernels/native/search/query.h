@@ -29,6 +29,9 @@ struct Search {
   }
 };
 
+// A query judges its search by at least so many of its best rows, since fewer tell too little.
+constexpr int64_t kLeastWitnesses = 10;
+
 // A row that the scan found.
 struct Candidate {
   const Segment* segment;

@@ -19,10 +19,20 @@ struct Spread {
   }
   Spread(double mean, double variance) : mean(mean), variance(variance) {}
 
-  Spread operator+(Spread other) const { return {mean + other.mean, variance + other.variance}; }
-
   double share_below(double limit) const {
     return variance > 0 ? std::erfc((mean - limit) / std::sqrt(2 * variance)) / 2 : mean < limit;
+  }
+};
+
+// A true score, as slope * estimate + error. The less a code tells, the further the slope is below
+// 1, since the rows with the best estimates are then mostly the lucky ones.
+struct Regression {
+  double slope;
+  Spread errors;
+
+  double share_below(Spread estimates, double limit) const {
+    const double variance = slope * slope * estimates.variance + errors.variance;
+    return Spread(slope * estimates.mean + errors.mean, variance).share_below(limit);
   }
 };
 
@@ -46,15 +56,15 @@ class Ranker {
     const bool may_deepen = found == depth && depth < params_.most_depth && listed >= params_.top;
     true_scores_.clear();
     if (params_.shortlist_loss > 0) {
-      const Spread errors = rescore_until_sure(query);
-      if (may_deepen && hits_beyond(query, errors) > 2 * allowed_misses()) return false;
+      const Regression truth = rescore_until_sure(query);
+      if (may_deepen && hits_beyond(query, truth) > 2 * allowed_misses()) return false;
     } else {
       if (may_deepen) {
         const double share =
             spread(query, found / 2, found).share_below(list_[params_.top - 1].score);
         if (share * depth / 2 > params_.tail_hits) return false;
       }
-      if (rescorer_) rescore(query, listed);
+      if (rescorer_) rescore(query, listed, params_.top);
     }
     write(query);
     return true;
@@ -63,6 +73,9 @@ class Ranker {
  private:
   static constexpr int64_t kLeastRescored = 24;  // Half of them show the estimates' errors.
   static constexpr double kSlowestDecay = 0.7;
+  // Where codes tell nothing, the errors are the true scores, whose tail is heavier than a
+  // Gaussian's.
+  static constexpr double kTailWidening = 0.3;
 
   // The best candidates by their codes, with ties to the earlier.
   void list_by_codes(const QueryState& query) {
@@ -87,19 +100,21 @@ class Ranker {
     return best_.write(keys_.data());
   }
 
-  // Rescores the list up to `end`. The best rows so far are then in keys_.
-  void rescore(const QueryState& query, int64_t end) {
+  // Rescores the list up to `end`. The `top` best rows so far are then in keys_.
+  void rescore(const QueryState& query, int64_t end, int64_t top) {
     const int64_t begin = true_scores_.size();
     true_scores_.resize(end);
     if (!rescorer_->score(query, list_.data() + begin, end - begin, true_scores_.data() + begin)) {
       search_.status = Status::kBadKept;
     }
     const auto key = [&](int64_t i) { return key_of(true_scores_[i], list_[i].row); };
-    if (!params_.lists) keys_.resize(sort(end, params_.top, key));
+    if (!params_.lists) keys_.resize(sort(end, top, key));
   }
 
+  int64_t witnesses() const { return std::max(params_.top, kLeastWitnesses); }
+
   // Half of the loss is for listed rows that are not rescored, and half for rows beyond the list.
-  double allowed_misses() const { return params_.shortlist_loss * params_.top / 2; }
+  double allowed_misses() const { return params_.shortlist_loss * witnesses() / 2; }
 
   // About the variance of an estimate, from the codes alone. Copies of a row all have one error, so
   // the errors that are seen can spread far less. A trellis errs by the weight of a free bit.
@@ -115,16 +130,34 @@ class Ranker {
     return (free_bits ? weights : weights / 3) * scales / std::max<size_t>(list_.size(), 1);
   }
 
-  // Rescores ever more of the list, until few of the rest can be among the best. Returns the spread
-  // of what a true score adds to a candidate's.
-  Spread rescore_until_sure(const QueryState& query) {
+  // Of true scores on estimates, less its standard error. The first rows are left out: a copy
+  // of the query is estimated well by any code.
+  double slope(int64_t end) const {
+    const int64_t begin = end / 8;
+    const Spread estimates(begin, end, [&](int64_t i) { return list_[i].score; });
+    const Spread truths(begin, end, [&](int64_t i) { return true_scores_[i]; });
+    if (!(estimates.variance > 0)) return 1;
+    const Spread products(begin, end, [&](int64_t i) {
+      return (list_[i].score - estimates.mean) * (true_scores_[i] - truths.mean);
+    });
+    const double fitted = products.mean / estimates.variance;
+    const double unexplained =
+        std::max(truths.variance / estimates.variance - fitted * fitted, 0.0);
+    return std::clamp(fitted - std::sqrt(unexplained / (end - begin)), 0.0, 1.0);
+  }
+
+  // Rescores ever more of the list, until few of the rest can be among the best.
+  Regression rescore_until_sure(const QueryState& query) {
     const int64_t listed = list_.size();
     const double implied = implied_variance(query);
     for (int64_t end = std::max(params_.top + params_.top / 2, kLeastRescored);; end += end / 3) {
       end = std::min(end, listed);
-      rescore(query, end);
-      if (static_cast<int64_t>(keys_.size()) < params_.top) return {0, 0};
-      Spread errors(end / 2, end, [&](int64_t i) { return true_scores_[i] - list_[i].score; });
+      rescore(query, end, witnesses());
+      if (static_cast<int64_t>(keys_.size()) < params_.top) return {1, {0, 0}};
+      const double slope = this->slope(end);
+      Spread errors(end / 2, end,
+                    [&](int64_t i) { return true_scores_[i] - slope * list_[i].score; });
+      errors.variance *= std::pow(1 + kTailWidening * (1 - slope), 2);
       // The error comes from the query's offset from a centroid, and not from the whole query.
       const double farthest = score_of(keys_.back());
       const bool is_nearer = !search_.index.inner_product && farthest < query.squared_norm;
@@ -132,21 +165,20 @@ class Ranker {
       errors.variance = std::max(errors.variance, share * implied / 2);
       double misses = 0;
       for (int64_t i = end; i < listed && misses <= allowed_misses(); ++i) {
-        misses += errors.share_below(score_of(keys_.back()) - list_[i].score);
+        misses += errors.share_below(farthest - slope * list_[i].score);
       }
-      if (misses <= allowed_misses()) return errors;
+      if (misses <= allowed_misses()) return {slope, errors};
     }
   }
 
   // The best rows that may be expected beyond the candidates, if each doubling of the depth goes on
   // to add a share of what the one before it added. It is too high by twice or more, since scores
   // thin out faster than Gaussian ones.
-  double hits_beyond(const QueryState& query, Spread errors) const {
+  double hits_beyond(const QueryState& query, const Regression& truth) const {
     const int64_t found = query.candidates.size();
     if (found < 4 || keys_.empty()) return 0;
     const auto hits = [&](int64_t begin, int64_t end) {
-      return (end - begin) *
-             (spread(query, begin, end) + errors).share_below(score_of(keys_.back()));
+      return (end - begin) * truth.share_below(spread(query, begin, end), score_of(keys_.back()));
     };
     const double last = hits(found / 2, found);
     const double before = hits(found / 4, found / 2);
