@@ -320,7 +320,8 @@ class _Searcher:
             widened = errors.variance * (1 + _TAIL_WIDENING * (1 - slope)) ** 2
             farthest, norm = np.sort(scores)[: self._witnesses][-1], self.norms[query]
             share = farthest / norm if farthest < norm and not self.index.inner_product else 1
-            errors = errors._replace(variance=max(widened, float(share) * implied / 2))
+            shortfall = max(float(share) * implied - widened, 0)
+            errors = errors._replace(variance=widened + 3 * shortfall)
             margins = farthest - slope * estimates[end:]
             if sum(map(errors.share_below, margins.tolist())) <= self._allowed_misses:
                 return scores, slope, errors

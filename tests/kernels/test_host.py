@@ -204,11 +204,11 @@ def on_the_host():
         sh.set_threads(limit)
         same = np.array_equal(unused.encode(x), codes) and np.array_equal(hasher.project(x), floats)
         print("host", same, count_threads(), flush=True)
-    print("lone", np.array_equal(hasher.encode(x[5]), codes[5]), hasher(x).shape, flush=True)
+    print("single", np.array_equal(hasher.encode(x[5]), codes[5]), hasher(x).shape, flush=True)
 
 forked(on_the_host)
 forked(lambda: hasher.encode(on_device))
-forked(lambda: sh.hamming(codes, codes))
+forked(lambda: print("hamming", np.asarray(sh.hamming(codes, ~codes)).min(), flush=True))
 
 def ticks():
     folders = (f"/proc/self/task/{task}" for task in os.listdir("/proc/self/task"))
@@ -231,6 +231,7 @@ print("one thread of XLA's", np.median(shares) > 0.8)
 @pytest.mark.skipif(not os.path.exists("/proc/self/schedstat"), reason="needs Linux's /proc")
 def test_forked_children_and_the_thread_limit():
     lines = python(THREADS_AND_FORKS, check=True).stdout.splitlines()
-    assert lines[:4] == ["fresh 2.0", "host True 1", "host True 3", "lone True (4000, 1024)"]
-    assert all("forked after JAX had started" in line and "spawn" in line for line in lines[4:6])
-    assert lines[6:] == ["one thread of XLA's True"]
+    assert lines[:4] == ["fresh 2.0", "host True 1", "host True 3", "single True (4000, 1024)"]
+    assert "forked after JAX had started" in lines[4]
+    assert "spawn" in lines[4]
+    assert lines[5:] == ["hamming 1024", "one thread of XLA's True"]

@@ -104,11 +104,13 @@ def test_few_rows_allowed_or_left(spill, share):
     np.testing.assert_array_equal(index.search(QUERIES), allowed)
 
 
-@pytest.mark.parametrize("noise", [0, 0.01])
-def test_the_shortlist_looks_past_copies(noise):
+@pytest.mark.parametrize("cells", [0, "auto"])
+@pytest.mark.parametrize("noise", [0, 0.01, 0.1])
+def test_the_shortlist_looks_past_copies(noise, cells):
     """The first rows that are rescored are copies of one, so their errors hardly spread."""
     x = np.repeat(gaussian(200, 32), 40, axis=0) + noise * gaussian(8000, 32, seed=1)
-    assert_holds(build(x, metric="l2"), x, gaussian(400, 32, seed=2), targets=TARGETS[:2])
+    index = build(x, metric="l2", cells=cells)
+    assert_holds(index, x, gaussian(800, 32, seed=2), targets=TARGETS[:2])
 
 
 @pytest.mark.parametrize("coding", ["sign", "learned"])

@@ -116,8 +116,9 @@ class Ranker {
   // Half of the loss is for listed rows that are not rescored, and half for rows beyond the list.
   double allowed_misses() const { return params_.shortlist_loss * witnesses() / 2; }
 
-  // About the variance of an estimate, from the codes alone. Copies of a row all have one error, so
-  // the errors that are seen can spread far less. A trellis errs by the weight of a free bit.
+  // About the least variance of an estimate, from the codes alone. Copies of a row all have one
+  // error, so the errors that are seen can spread far less. A trellis errs by the weight of a free
+  // bit.
   double implied_variance(const QueryState& query) const {
     const Planes& planes = search_.index.whole;
     const int64_t free_bits = search_.index.free_bits;
@@ -162,7 +163,8 @@ class Ranker {
       const double farthest = score_of(keys_.back());
       const bool is_nearer = !search_.index.inner_product && farthest < query.squared_norm;
       const double share = is_nearer ? farthest / query.squared_norm : 1;
-      errors.variance = std::max(errors.variance, share * implied / 2);
+      // Errors that spread less than that are of copies, and then their mean is in doubt as well.
+      errors.variance += 3 * std::max(share * implied - errors.variance, 0.0);
       double misses = 0;
       for (int64_t i = end; i < listed && misses <= allowed_misses(); ++i) {
         misses += errors.share_below(farthest - slope * list_[i].score);
