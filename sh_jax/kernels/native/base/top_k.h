@@ -125,14 +125,17 @@ class TopK {
 
   int64_t capacity() const { return top_ + top_ / 2 + 12; }
 
-  // Deals the keys into buckets of equal width, which leaves few comparisons to mispredict.
+  // Deals the keys into buckets of equal width, which leaves few comparisons to mispredict. The
+  // width is one of scores: the keys of floats near 0 lie far apart.
   void sort_lowest(int64_t count) {
-    const uint64_t least = lowest();
-    const uint64_t range = static_cast<uint64_t>(highest()) - least;
-    const int bits = 65 - __builtin_clzll(size_);
-    const int shift = std::max(64 - __builtin_clzll(range | 1) - bits, 0);
-    const auto bucket = [=](Key key) { return (key - least) >> shift; };
-    std::vector<int32_t> ends((range >> shift) + 2);
+    const double least = score_of(lowest());
+    const double range = score_of(highest()) - least;
+    if (!(range > 0 && range < kInfinity)) return std::sort(keys_.begin(), keys_.begin() + size_);
+    const double density = 2 * size_ / range;
+    const auto bucket = [=](Key key) {
+      return static_cast<int64_t>((score_of(key) - least) * density);
+    };
+    std::vector<int32_t> ends(2 * size_ + 2);
     const std::vector<Key> dealt(keys_.begin(), keys_.begin() + size_);
     int32_t fullest = 0;
     for (const Key key : dealt) fullest = std::max(fullest, ++ends[bucket(key) + 1]);

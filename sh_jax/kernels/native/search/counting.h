@@ -26,11 +26,11 @@ class CountingTopK {
     if (keys_.size() > 3 * top_ + 64) drop_beaten();
   }
 
-  // Offers what it holds, with the distance in place of a score's rank.
+  // Offers what it holds. A float holds any distance exactly, since codes have at most 2^24 bits.
   void pour_into(TopK& best) {
     drop_beaten();
     for (const Key key : keys_) {
-      best.offer(key);
+      best.offer(key_of(key >> 32, label_of(key)));
       best.make_room();
     }
   }

@@ -41,13 +41,18 @@ struct Plan : Scan {
 };
 
 void write_best(const Plan& p, int64_t group, int64_t row, TopK& best, std::vector<Key>& keys) {
-  const Key farthest = Key{std::numeric_limits<int32_t>::max()} << 32 | 0xffffffff;
-  keys.assign(p.top, p.weighted ? key_of(kInfinity, -1) : farthest);
+  keys.assign(p.top, key_of(kInfinity, -1));
   best.write(keys.data());
   auto* scores = p.batch.row<int32_t>(p.scores, group, row, p.top);
   auto* found = p.batch.row<int32_t>(p.found, group, row, p.top);
   for (int64_t i = 0; i < p.top; ++i) {
-    scores[i] = flip_negative(keys[i] >> 32);  // The bits of a float, or a distance as it is.
+    const float score = score_of(keys[i]);
+    if (p.weighted) {
+      store(scores + i, score);
+    } else {
+      scores[i] =
+          score < kInfinity ? static_cast<int32_t>(score) : std::numeric_limits<int32_t>::max();
+    }
     found[i] = label_of(keys[i]);
   }
 }
