@@ -16,7 +16,7 @@ newest=${NEWEST_PYTHON:-${PYTHON313:-python3.13}}
 # The tests run in a copy of the checkout that lacks the package, so they can import only the wheel.
 rm -rf "$work/checkout" "$work"/saved-*
 mkdir -p "$work/checkout"
-cp -R benchmarks configs docs notebooks scripts tests ./*.md ./*.toml setup.cfg "$work/checkout"
+cp -R benchmarks configs docs notebooks scripts tests ./*.md ./*.toml ./*.cff mkdocs.yml setup.cfg "$work/checkout"
 "$oldest" scripts/minimum_versions.py >"$work/oldest.txt"
 : >"$work/newest.txt"
 cd "$work/checkout"
