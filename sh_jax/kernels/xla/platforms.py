@@ -1,6 +1,21 @@
 """What the XLA programs do differently on a CPU, a GPU and a TPU.
 
-docs/accelerators.md gives the reasons, and `make gpu` and `make tpu` show the effects.
+`make gpu` and `make tpu` show the effects.
+
+A GPU builds a shifted matrix whole or uses cuFFT, and gathers the blocks of `bin_perm`. Hamming
+distances are population counts, fused with the selection up to 2,048 bits, so 1-NN writes none. A
+scan has few, large tiles, and keeps the k groups of rows with the lowest minima, then the best k in
+those. Training batches are rows of int8 signs.
+
+A TPU builds rows from slices, or slides the vectors along the first 128 rows in a convolution. Its
+FFTs, Hamming distances and, up to 2,048 blocks, `bin_perm` are matmuls. A scan inserts minima one
+at a time, since sorting is slow. Training batches are rows of bits that include the label.
+
+`fft_cost` never depends on the batch. On a T4, an FFT's passes over memory, about 48 bytes a value,
+take as long as 600 multiply-adds; that is rounded up. On v5e it comes from the compiler's estimates
+for 256 vectors: 18.6 µs for 2²⁰ entries, and 905 µs for FFTs of length 16,384. So a square
+circulant takes the FFT from n = 2,048 on a GPU and 4,096 on a TPU. An FFT is also used where the
+rows would be too large to hold.
 """
 
 import dataclasses
