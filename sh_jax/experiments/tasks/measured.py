@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import Jaxpr
 
 from sh_jax.errors import InputError
 from sh_jax.experiments import hashers
@@ -125,4 +125,6 @@ def _largest_array(program: Jaxpr) -> int:
     """Its bytes, at four to a value, among the results of all operations."""
     results = (variable.aval for equation in program.eqns for variable in equation.outvars)
     sizes = [4 * math.prod(getattr(result, "shape", ())) for result in results]
-    return max([4, *sizes, *map(_largest_array, subjaxprs(program))])
+    parameters = jax.tree.leaves([equation.params for equation in program.eqns])
+    inner_programs = [each for each in parameters if hasattr(each, "eqns")]
+    return max([4, *sizes, *map(_largest_array, inner_programs)])
