@@ -20,7 +20,7 @@ cp -R benchmarks configs docs notebooks scripts tests ./*.md ./*.toml ./*.cff mk
 "$oldest" scripts/minimum_versions.py >"$work/oldest.txt"
 : >"$work/newest.txt"
 cd "$work/checkout"
-unset PYTHONPATH
+unset PYTHONPATH PYTHONDONTWRITEBYTECODE # Many tests start Python, and uv installs no bytecode.
 
 for name in oldest newest; do
   uv venv --quiet --allow-existing --python "$(command -v "${!name}")" "$work/$name"
