@@ -50,7 +50,7 @@ paper() {
 follow_ups() {
   sweep follow_ups follow_ups
   publish follow_ups '*_short' memory
-  figures follow_ups '*_by_cost'
+  figures follow_ups recall_at_10_by_cost
 }
 
 # The conditions under which our 1-NN errors come closest to the paper's.
