@@ -57,9 +57,9 @@ def rescale(x: jax.Array) -> jax.Array:
 def _either(operands: _Operands, packed: bool) -> jax.Array:
     native = functools.partial(_native, packed=packed)
     xla = functools.partial(_xla, packed=packed)
-    return dispatch.choose(
-        operands, native=native if packed else transposable(native, xla), xla=xla
-    )
+    either = functools.partial(dispatch.choose, native=native, xla=xla)
+    # The XLA backend needs the wrapper too: JAX 0.7 cannot transpose its loop directly.
+    return either(operands) if packed else transposable(either, xla)(operands)
 
 
 @jax.custom_jvp
