@@ -59,7 +59,7 @@ def test_saved_twice_into_one_folder(tmp_path, read_all):
     hugging_face().save_to_disk(tmp_path, num_shards=3)
     assert read_all(tmp_path, ".arrow")[1] == ""
     hugging_face(slice(10)).save_to_disk(tmp_path, num_shards=2)
-    datasets.load_from_disk(tmp_path).map(lambda row: row)  # It leaves a cache file.
+    datasets.load_from_disk(str(tmp_path)).map(lambda row: row)  # It leaves a cache file.
     chunk, warned = read_all(tmp_path, ".arrow")
     assert_holds(chunk, range(10))
     assert re.search(r"state\.json: leaving out .*data-00000-of-00003", warned)
