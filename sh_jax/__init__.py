@@ -1,9 +1,10 @@
 """Binary embeddings from structured random projections, in JAX.
 
->>> import jax, sh_jax as sh
->>> hasher = sh.make_hasher(jax.random.key(0), dim=1024, bits=256)
->>> hasher.encode(jax.numpy.ones((3, 1024))).shape
-(3, 32)
+Examples:
+    >>> import jax, sh_jax as sh
+    >>> hasher = sh.make_hasher(jax.random.key(0), dim=1024, bits=256)
+    >>> hasher.encode(jax.numpy.ones((3, 1024))).shape
+    (3, 32)
 """
 
 import importlib

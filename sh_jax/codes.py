@@ -36,8 +36,9 @@ def estimate_angle(a: ArrayLike, b: ArrayLike, bits: int | None = None) -> jax.A
     Returns:
         (...) float32.
 
-    >>> round(float(estimate_angle([1.0, 1.0, -1.0, 1.0], [1.0, -1.0, 1.0, 1.0])), 4)
-    1.5708
+    Examples:
+        >>> round(float(estimate_angle([1.0, 1.0, -1.0, 1.0], [1.0, -1.0, 1.0, 1.0])), 4)
+        1.5708
     """
     if _is_float(checks.as_array("a", a)) and _is_float(checks.as_array("b", b)):
         a, b = _as_float_hashes(a, b, bits)
@@ -56,8 +57,9 @@ def straight_through_sign(y: ArrayLike) -> jax.Array:
     The gradient is not clipped, since a projection grows with its input's length. To stop it where
     `|y| > c`, use `straight_through_sign(jnp.clip(y, -c, c))`.
 
-    >>> [float(v) for v in jax.value_and_grad(straight_through_sign)(-0.3)]
-    [-1.0, 1.0]
+    Examples:
+        >>> [float(v) for v in jax.value_and_grad(straight_through_sign)(-0.3)]
+        [-1.0, 1.0]
     """
     values = jnp.asarray(y)
     return _sign(values if _is_float(values) else values.astype(jnp.float32))

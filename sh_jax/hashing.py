@@ -172,8 +172,9 @@ def make_hasher(
         **options: the family's options. A family that is fitted to `data`, of shape (rows, dim),
             gets those rows as P will meet them: after D, H and R.
 
-    >>> make_hasher(jax.random.key(0), dim=100, bits=16, matrix="bin_circ", block=2)
-    Hasher(dim=100, bits=16, matrix='bin_circ', pipeline='short')
+    Examples:
+        >>> make_hasher(jax.random.key(0), dim=100, bits=16, matrix="bin_circ", block=2)
+        Hasher(dim=100, bits=16, matrix='bin_circ', pipeline='short')
     """
     dispatch.check_not_forked()
     matrix_key, signs_key, mix_key = jax.random.split(checks.as_key(key), 3)

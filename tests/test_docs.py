@@ -102,7 +102,7 @@ def test_the_tutorial_on_sentences(cli, monkeypatch):
 
 
 def test_the_site_builds_and_its_reference_has_every_public_name(tmp_path):
-    command = [sys.executable, "-m", "mkdocs", "build", "--quiet", "--site-dir", tmp_path]
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True)
     pages = "".join(path.read_text() for path in tmp_path.glob("reference/*.html"))
     names = []

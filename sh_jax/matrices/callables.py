@@ -117,8 +117,9 @@ def _global_names(code: CodeType) -> tuple[str, ...]:
 def title_of(function: object) -> str:
     """A function's full name and the settings bound to it, which outlast an edit of its body.
 
-    >>> title_of(functools.partial(dis.dis, depth=2))
-    'dis.dis(depth=2)'
+    Examples:
+        >>> title_of(functools.partial(dis.dis, depth=2))
+        'dis.dis(depth=2)'
     """
     if isinstance(function, functools.partial):
         return title_of(function.func) + _settings(function.args, function.keywords)

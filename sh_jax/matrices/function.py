@@ -129,9 +129,10 @@ def from_function(apply: Product, values: PyTree, shape: tuple[int, int]) -> Mat
             become the matrix's leaves: what `vmap` stacks, and what a checkpoint stores.
         shape: (k, n).
 
-    >>> scaled = from_function(lambda d, x: (d * x)[..., :2], jnp.array([2.0, 3.0, 4.0]), (2, 3))
-    >>> scaled.dense().tolist()
-    [[2.0, 0.0, 0.0], [0.0, 3.0, 0.0]]
+    Examples:
+        >>> scaled = from_function(lambda d, x: (d * x)[..., :2], jnp.arange(2.0, 5.0), (2, 3))
+        >>> scaled.dense().tolist()
+        [[2.0, 0.0, 0.0], [0.0, 3.0, 0.0]]
     """
     if not callable(apply):
         raise InputTypeError(

@@ -15,8 +15,9 @@ def hadamard(x: ArrayLike) -> jax.Array:
     n is a power of two, and H is in Sylvester's order: `H[i, j] = (-1)^popcount(i & j) / sqrt(n)`.
     So H is its own inverse. It works under `jit`, `vmap` and `grad`.
 
-    >>> hadamard([1, 1, 1, 1]).tolist()
-    [2.0, 0.0, 0.0, 0.0]
+    Examples:
+        >>> hadamard([1, 1, 1, 1]).tolist()
+        [2.0, 0.0, 0.0, 0.0]
     """
     vectors = checks.as_vectors("x", x)
     n = vectors.shape[-1]

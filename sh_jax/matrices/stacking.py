@@ -28,9 +28,10 @@ def stacked(family: OwnFamily, *, power_of_two: bool = False) -> Family:
         power_of_two: whether d is always a power of two. Set it for a family that would not raise
             an error for another size.
 
-    >>> rotation = lambda key, shape: shape[1] ** 0.5 * jax.random.orthogonal(key, shape[1])
-    >>> stacked(rotation)(jax.random.key(0), (7, 3)).dense().shape
-    (7, 3)
+    Examples:
+        >>> rotation = lambda key, shape: shape[1] ** 0.5 * jax.random.orthogonal(key, shape[1])
+        >>> stacked(rotation)(jax.random.key(0), (7, 3)).dense().shape
+        (7, 3)
     """
     if not callable(family):
         raise InputTypeError(

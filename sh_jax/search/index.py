@@ -51,11 +51,12 @@ class Index:
     Attributes:
         metadata: a dict for anything that JSON can hold. It is saved with the index.
 
-    >>> import jax
-    >>> vectors = np.random.default_rng(0).normal(size=(1000, 64))
-    >>> index = Index.build(jax.random.key(0), vectors)
-    >>> index.search(vectors[:3], top=1).ids.tolist()
-    [[0], [1], [2]]
+    Examples:
+        >>> import jax
+        >>> vectors = np.random.default_rng(0).normal(size=(1000, 64))
+        >>> index = Index.build(jax.random.key(0), vectors)
+        >>> index.search(vectors[:3], top=1).ids.tolist()
+        [[0], [1], [2]]
     """
 
     def __init__(self, _snapshot: Snapshot) -> None:
