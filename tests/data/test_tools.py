@@ -51,7 +51,7 @@ WRITERS = {
     "polars partitions": lambda path: FRAME.write_parquet(path, partition_by="k"),
     "zstd.arrow": lambda path: FRAME.write_ipc(path, compression="zstd"),
     "datasets.csv": lambda path: dataset().to_csv(path),
-    "datasets.json": lambda path: dataset().to_json(path, lines=False),
+    "datasets.json": lambda path: dataset().to_json(path, lines=False, index=False),
     "shuffled": lambda path: dataset().shuffle(1).save_to_disk(path),
     "compacted": delta(lambda table: table.optimize.compact()),
     "updated": delta(lambda table: table.update({"k": "'z'"})),
