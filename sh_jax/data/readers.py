@@ -50,17 +50,17 @@ def as_matrix(file: Source, scratch: Path | None, progress: source.Progress) -> 
     if file.mapped is not None and file.mapped.ndim <= 2:
         return Chunk(source.flattened(file.path, file.mapped))
     with tempfile.TemporaryFile(dir=scratch) as spool:
-        layouts: list[tuple[np.dtype, int]] = []
+        layouts: set[tuple[np.dtype, int]] = set()
 
         def write(values: np.ndarray) -> None:
             vectors = source.flattened(file.path, values)
             spool.write(vectors.tobytes())
-            layouts.append((vectors.dtype, vectors.shape[1]))
+            layouts.add((vectors.dtype, vectors.shape[1]))
             progress(len(vectors))
 
         def mapped() -> np.ndarray:
             spool.flush()
-            dtype, dim = layouts[0]
+            [(dtype, dim)] = layouts
             return np.memmap(spool, dtype, "r").reshape(-1, dim)
 
         return file.feed(write, mapped)

@@ -27,7 +27,7 @@ class Chunk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """Rows that can be read, any number of times, in chunks."""
+    """Rows that can be read, any number of times, in chunks of one width and type."""
 
     path: Path  # As messages name it.
     chunks: Callable[[], Iterator[Chunk]]

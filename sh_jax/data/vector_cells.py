@@ -25,18 +25,34 @@ _TEXT_AS_BYTES = re.compile(rb"\[[][+\d\s.,eE-]*\]|[A-Za-z0-9+/]{40,}={0,2}")
 
 
 class Reader:
-    """Reads one column, a block of cells at a time. All must be of the first one's length."""
+    """Reads one column, a block of cells at a time, in the length and type of the first block."""
 
     def __init__(self, table: Table, column: int, columns: Columns) -> None:
         self._table = table
         self._column = column
         self._columns = columns
         self._dim: int | None = None
+        self._dtype: np.dtype | None = None
         self._is_packed = False
         self._has_announced = False
 
     def read(self, block: Sequence[object]) -> np.ndarray:
         """(cells, dim). The position of a `BadCell` is that of its cell in the block."""
+        vectors = self._parsed(block)
+        if self._dtype is None:
+            self._dtype = vectors.dtype
+        if vectors.dtype == self._dtype:
+            return vectors
+        with np.errstate(all="ignore"):
+            converted = vectors.astype(self._dtype)
+        # Lists after base64 are float32 values in print, so they may be rounded back.
+        is_held = np.isfinite(converted) if self._dtype == np.float32 else converted == vectors
+        if not is_held.all():
+            position = int(is_held.all(axis=1).argmin())
+            raise BadCell(f"the first rows are {self._dtype}, which cannot hold this one", position)
+        return converted
+
+    def _parsed(self, block: Sequence[object]) -> np.ndarray:
         if not self._is_packed and all(isinstance(cell, str) for cell in block):
             vectors = clean.lists(cast(Sequence[str], block))
             if vectors is not None and vectors.shape[1] == (self._dim or vectors.shape[1]):

@@ -220,3 +220,29 @@ def test_the_vectors_of_spark(tmp_path):
     for bad in (sparse | {"indices": [3]}, sparse | {"indices": [-1]}, sparse | {"size": 4}, None):
         with pytest.raises(sh.InputError, match="row 1 "):
             read_cells(dense, bad)
+
+
+def test_base64_and_then_lists_in_a_later_block(tmp_path):
+    """As when the outputs of two jobs are joined. Those types differ in size."""
+    x = gaussian(2000, 256)
+    cells = [base64.b64encode(row.tobytes()).decode() for row in x[:1500]] + x[1500:].tolist()
+    lines = (json.dumps({"embedding": cell}) + "\n" for cell in cells)
+    (tmp_path / "t.jsonl").write_text("".join(lines))
+    np.testing.assert_array_equal(read(tmp_path / "t.jsonl")[0].vectors, x)
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [("int8", "float32"), ("float16", "float32"), ("uint8", "int8"), ("float64", "int8")],
+)
+@pytest.mark.parametrize("shards", [1, 2])
+def test_cells_whose_type_changes_in_a_later_block(tmp_path, first, later, shards):
+    x = 20 * gaussian(1100, 8)
+    rows = [*abs(x[:1024]).astype(first), *x[1024:].astype(later)]
+    for shard in range(shards):
+        saved(tmp_path / f"{shard}.parquet", embedding=list(map(as_npy, rows)))
+    if np.can_cast(later, first):
+        np.testing.assert_array_equal(read(tmp_path)[0].vectors, rows * shards)
+    else:
+        with pytest.raises(sh.InputError, match=f"row 1024 .* {first}, which cannot hold"):
+            read(tmp_path)
