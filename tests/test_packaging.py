@@ -1,6 +1,6 @@
 """The wheel as pip builds it. `make wheel-checks` tries one with the real kernels."""
 
-import itertools
+import configparser
 import json
 import os
 import platform
@@ -12,7 +12,6 @@ import zipfile
 
 import pytest
 from packaging.requirements import Requirement
-from setuptools.config.setupcfg import read_configuration
 
 from scripts.minimum_versions import minimum_versions
 from sh_jax.kernels import levels
@@ -103,10 +102,13 @@ def test_the_build_asks_for_what_it_lacks(source, tmp_path):
 
 
 def test_every_dependency_has_a_minimum_that_make_compat_pins():
-    config = read_configuration(ROOT / "setup.cfg", ignore_option_errors=True)["options"]
-    extras = {**config["extras_require"], "dev": [], "bench": [], "docs": []}  # Not for users.
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    extras = {**config["options.extras_require"], "dev": "", "bench": "", "docs": ""}  # For users.
+    lines = "\n".join([config["options"]["install_requires"], *extras.values()]).split()
     pins = minimum_versions(ROOT / "setup.cfg")
-    for line in itertools.chain(config["install_requires"], *extras.values()):
+    assert len(lines) > 20
+    for line in lines:
         needed = Requirement(line)
         (lowest,) = (bound.version for bound in needed.specifier if bound.operator == ">=")
         assert f"{needed.name}=={lowest}" in pins
