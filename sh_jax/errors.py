@@ -28,6 +28,11 @@ def shortened(text: object, length: int = 60) -> str:
     return line if len(line) <= length else f"{line[: length - 3]}..."
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 seed" and "2 seeds"."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
 def listed(names: Iterable[object], most: int = 10) -> str:
     """The first few names, and how many more there are."""
     names = list(names)

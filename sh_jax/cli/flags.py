@@ -53,7 +53,10 @@ def _names(text: str) -> list[str]:
 
 def _fields(text: str) -> dict[str, str]:
     """Each field's column, and its type if that is given."""
-    return {name.removesuffix(":text"): "text" * name.endswith(":text") for name in _names(text)}
+    return {
+        name.removesuffix(":text"): "text" if name.endswith(":text") else ""
+        for name in _names(text)
+    }
 
 
 def _filter(text: str) -> dict[str, object]:

@@ -16,7 +16,7 @@ from sh_jax.data import fields, readers
 from sh_jax.data import ids as id_texts
 from sh_jax.data.ids import is_integer
 from sh_jax.data.source import Chunk, Source, is_reordered
-from sh_jax.errors import InputError, listed, shortened
+from sh_jax.errors import InputError, counted, listed, shortened
 from sh_jax.search.index import Index, add_by_reference
 
 BUILDING_FLAGS = (
@@ -279,5 +279,4 @@ def _numbers(ids: np.ndarray) -> str:
 
 
 def _report(action: str, path: Path, changed: Index) -> None:
-    noun = "vector" if len(changed) == 1 else "vectors"
-    print(f"{action}. {path} now has {len(changed):,} {noun}.", file=sys.stderr)
+    print(f"{action}. {path} now has {counted(len(changed), 'vector')}.", file=sys.stderr)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from sh_jax import checks
 from sh_jax.cli import indexes, outputs, saved, streams
 from sh_jax.data.source import Chunk, Source
-from sh_jax.errors import InputError, unknown
+from sh_jax.errors import InputError, counted, unknown
 from sh_jax.search.index import Index
 
 _FORMATS = ("csv", "jsonl")
@@ -52,8 +52,8 @@ def duplicates(arguments: Namespace) -> None:
     rows = ((number, id_) for number, group in enumerate(groups) for id_ in group)
     with outputs.opened(arguments.output) as stream:
         outputs.write_rows(stream, form, ("group", "id"), rows)
-    noun = "group" if len(groups) == 1 else "groups"
-    print(f"{sum(map(len, groups)):,} vectors are in {len(groups):,} {noun}.", file=sys.stderr)
+    members = sum(map(len, groups))
+    print(f"{members:,} vectors are in {counted(len(groups), 'group')}.", file=sys.stderr)
 
 
 def _title_of(field: str, index: Index) -> str:

@@ -13,13 +13,13 @@ from pathlib import Path
 import tqdm
 from ml_collections import ConfigDict
 
+from sh_jax.errors import counted
 from sh_jax.experiments import manifest, tuning
-from sh_jax.experiments.cells import Cell, Row, families_of
+from sh_jax.experiments.cells import Cell, Job, Row, families_of
 from sh_jax.experiments.forecast import Forecast, Stopwatch
 from sh_jax.experiments.report.measures import Measure, measures_of
 from sh_jax.experiments.report.summary import describe_data
 from sh_jax.experiments.report.table import wrapped
-from sh_jax.experiments.report.wording import counted
 from sh_jax.experiments.runner import Context
 from sh_jax.experiments.schedule import Chunk
 from sh_jax.experiments.tasks import task_named
@@ -40,17 +40,15 @@ def describe_plan(
     if families_of(config):
         axes.append(f"k = {', '.join(map(str, sorted(config.hash_sizes)))}")
         axes += [f"{', '.join(config.pipelines)} pipeline", f"phi = {', '.join(config.phis)}"]
-    left = collections.Counter(job.tuning for chunk in chunks for job in chunk.jobs)
-    search = f", and {counted(left[True], 'run')} of the learning-rate search" * (left[True] > 0)
-    processes = f", in {machine['processes']} processes" * (machine["processes"] != "1")
+    processes = "" if machine["processes"] == "1" else f", in {machine['processes']} processes"
     lines = {
         "Data": describe_data(manifest.new(config, context.data)["data"]),
         "Devices": f"{machine['hardware']}{processes}; {machine['kernels']} kernels",
         "Cells": f"{len(cells):,}, with {counted(config.repetitions, 'repetition')}: "
         + "; ".join(axes),
         "Training": _describe_training(config, asked_tune) if trains else "",
-        "Workdir": f"{workdir}" + f", which holds {counted(len(rows), 'run')}" * bool(rows),
-        "To run": f"{counted(left[False], 'repetition')}{search}" if chunks else "nothing",
+        "Workdir": f"{workdir}, which holds {counted(len(rows), 'run')}" if rows else str(workdir),
+        "To run": _describe_jobs([job for chunk in chunks for job in chunk.jobs]),
     }
     width = shutil.get_terminal_size().columns - 10
     return "\n".join(
@@ -58,6 +56,14 @@ def describe_plan(
         for name, text in lines.items()
         if text
     )
+
+
+def _describe_jobs(jobs: list[Job]) -> str:
+    searching = sum(job.tuning for job in jobs)
+    repetitions = counted(len(jobs) - searching, "repetition")
+    if searching:
+        return f"{repetitions}, and {counted(searching, 'run')} of the learning-rate search"
+    return repetitions if jobs else "nothing"
 
 
 def _describe_training(config: ConfigDict, asked_tune: str) -> str:
@@ -115,7 +121,7 @@ class Progress(contextlib.AbstractContextManager):
             text = f"{_duration(first)} to the first whole table, {text}"
         left = first if forecast.in_first_round else end
         share = self._spent / (self._spent + left) if left else 1
-        self._report(share, "roughly " * forecast.is_rough + text)
+        self._report(share, f"roughly {text}" if forecast.is_rough else text)
 
     def _report(self, share: float, time_left: str) -> None:
         now = time.monotonic()

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sh_jax import theory
+from sh_jax.errors import counted
 from sh_jax.experiments.phis import SIGN
 from sh_jax.experiments.report.angle_estimates import Estimates, estimates_by_variant
 from sh_jax.experiments.report.summary import Summary, matrices_of
 from sh_jax.experiments.report.table import Table
-from sh_jax.experiments.report.wording import counted, listed
+from sh_jax.experiments.report.wording import listed
 from sh_jax.hashing import PIPELINES
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import scipy.special
 
+from sh_jax.errors import counted
 from sh_jax.experiments.cells import REFERENCE, Cell
 from sh_jax.experiments.report.measures import Measure
 from sh_jax.experiments.report.summary import Sample, Summary, matrices_of
-from sh_jax.experiments.report.wording import counted, listed
+from sh_jax.experiments.report.wording import listed
 
 _CLEAR = 3  # Standard errors.
 _ROUNDING = 1e-6  # Of a mean: no smaller difference can be told from float32's.

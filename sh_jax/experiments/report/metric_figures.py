@@ -42,7 +42,7 @@ def metric_figure(summary: Summary, measure: Measure) -> Drawing | None:
     if differences:
         below = figure.add_subplot(grid[1, :])
         _draw_differences(below, summary, cells, differences)
-        below.set_ylabel(f"minus {REFERENCE}" + " (points)" * measure.is_error_rate)
+        below.set_ylabel(f"minus {REFERENCE}" + (" (points)" if measure.is_error_rate else ""))
         caption += (
             f" Below: each mean minus that of {REFERENCE}, with its standard error;"
             " those without a star are faint."

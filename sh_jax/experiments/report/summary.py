@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sh_jax.errors import counted
 from sh_jax.experiments import definitions, manifest, models, tuning
 from sh_jax.experiments.cells import BASELINE, REFERENCE, Cell, Row
 from sh_jax.experiments.config import PAPER_MATRICES
@@ -17,7 +18,6 @@ from sh_jax.experiments.manifest import DataRecord
 from sh_jax.experiments.phis import SIGN
 from sh_jax.experiments.report.measures import Measure, measures_of
 from sh_jax.experiments.report.paper import BASELINES, PaperValue, paper_values
-from sh_jax.experiments.report.wording import counted
 from sh_jax.experiments.results import Logs
 from sh_jax.experiments.tasks import BUILT_IN, task_named
 from sh_jax.hashing import PIPELINES

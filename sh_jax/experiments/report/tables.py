@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import jax
 
+from sh_jax.errors import counted
 from sh_jax.experiments import tuning
 from sh_jax.experiments.cells import BASELINE, REFERENCE, Cell
 from sh_jax.experiments.config import PAPER_MATRICES
@@ -14,7 +15,7 @@ from sh_jax.experiments.report import comparison
 from sh_jax.experiments.report.measures import Measure, file_suffix
 from sh_jax.experiments.report.summary import Sample, Summary, matrices_of
 from sh_jax.experiments.report.table import Table
-from sh_jax.experiments.report.wording import counted, listed
+from sh_jax.experiments.report.wording import listed
 from sh_jax.experiments.tasks import task_named
 from sh_jax.matrices import FAMILIES
 
