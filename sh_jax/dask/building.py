@@ -19,7 +19,7 @@ from sh_jax.fields import as_fields
 from sh_jax.search import cells
 from sh_jax.search.coding import fitting
 from sh_jax.search.ids import as_ids, check_distinct
-from sh_jax.search.index import Index, without_drift_warning
+from sh_jax.search.index import Index, calibrated, without_drift_warning, without_recall_model
 
 
 def build_shards(
@@ -48,8 +48,16 @@ def _join(client: Client, number: int, parts: list[Future]) -> RemoteShard:
     """A part at a time, so that Dask frees each one as soon as it is in the shard."""
     shard = RemoteShard.submit(client, number, joined, parts[:1])
     for part in parts[1:]:
-        shard = shard.joined_with(part)
-    return shard
+        shard = shard.then(_followed_by, part)
+    return shard.then(_finished)
+
+
+def _followed_by(shard: Shard, part: Shard) -> Shard:
+    return joined([shard, part])
+
+
+def _finished(shard: Shard) -> Shard:
+    return Shard(calibrated(shard.index))
 
 
 def _in_row_blocks(vectors: Any, least_blocks: int) -> da.Array:
@@ -157,7 +165,7 @@ def _fit_to_sample(build: functools.partial[Index], samples: list[np.ndarray]) -
     if is_usable.any() and not is_usable.all():
         sample = sample[is_usable]
     # The blocks of sorted data lie far from the centre, though it is the right one for the whole.
-    return without_drift_warning(build(sample).empty())
+    return without_recall_model(without_drift_warning(build(sample).empty()))
 
 
 def _code_block(base: Index, block: Any, start: int, ids: Any, fields: Any) -> Shard:

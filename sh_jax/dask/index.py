@@ -17,7 +17,7 @@ from sh_jax.errors import InputError
 from sh_jax.fields import joined_types
 from sh_jax.search.ids import as_ids
 from sh_jax.search.index import IdsLike, Index
-from sh_jax.search.nearest import Neighbors
+from sh_jax.search.neighbors import Neighbors
 
 if TYPE_CHECKING:
     import jax

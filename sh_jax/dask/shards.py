@@ -37,9 +37,9 @@ class RemoteShard(NamedTuple):
         workers = [addresses[number % len(addresses)]] if addresses else None
         return cls(_submit(client, workers, make, *arguments), workers)
 
-    def joined_with(self, part: Future) -> "RemoteShard":
-        """Starts to make the shard that has the rows of another after its own."""
-        future = _submit(self.future.client, self.workers, joined, [self.future, part])
+    def then(self, make: Callable[..., Shard], *arguments: object) -> "RemoteShard":
+        """Starts `make(shard, *arguments)` beside the shard, to take its place."""
+        future = _submit(self.future.client, self.workers, make, self.future, *arguments)
         return self._replace(future=future)
 
     def ask(self, question: Callable[[Index], Any]) -> Future:

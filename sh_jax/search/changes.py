@@ -9,7 +9,7 @@ from sh_jax.errors import InputError
 from sh_jax.search import calibration, drift
 from sh_jax.search.codec import Codec
 from sh_jax.search.filtering import SegmentFields, join_types
-from sh_jax.search.ids import Ids, ids_from
+from sh_jax.search.ids import Ids, as_ids, check_distinct, ids_from
 from sh_jax.search.kept import KeptVectors
 from sh_jax.search.preprocessor import Progress
 from sh_jax.search.segment import Batch, Segment, code_vectors, join_segments
@@ -23,6 +23,18 @@ class Rows(NamedTuple):
     ids: np.ndarray | None
     fields: SegmentFields | None
     may_refer: bool  # Whether mapped vectors may be kept without a copy.
+
+    @classmethod
+    def of(
+        cls, vectors: np.ndarray, ids: object, fields: object, may_refer: bool = False
+    ) -> "Rows":
+        """From (count, dim) vectors, and the ids and fields as the caller gave them."""
+        given_ids = None if ids is None else as_ids("ids", ids)
+        if given_ids is not None:
+            if len(given_ids) != len(vectors):
+                raise InputError(f"There are {len(given_ids):,} ids for {len(vectors):,} vectors.")
+            check_distinct(given_ids)
+        return cls(vectors, given_ids, SegmentFields.of(fields, len(vectors)), may_refer)
 
 
 class Addition(NamedTuple):

@@ -33,6 +33,14 @@ class Decoded(NamedTuple):
     residuals: np.ndarray  # (count, dim): r', which is longer than r by its coding error.
     squared_norms: np.ndarray | None  # (count,): |r|², which the inner product does not store.
 
+    def best_points(self) -> np.ndarray:
+        """Along each decoded residual, the point that lies nearest to the true one."""
+        if self.squared_norms is None:
+            return self.centroids + self.residuals
+        norms = squared_norms(self.residuals)
+        shrinkage = np.minimum(self.squared_norms / np.where(norms > 0, norms, 1), 1)
+        return self.centroids + shrinkage[:, None] * self.residuals
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Codec(Immutable):

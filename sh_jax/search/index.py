@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from sh_jax import checks, limits
+from sh_jax import checks
 from sh_jax.errors import InputError, InputTypeError
 from sh_jax.kernels.host_hasher import DEFAULT_MATRIX
 from sh_jax.search import calibration, changes, duplicates, ranges
+from sh_jax.search.changes import Rows
 from sh_jax.search.coding.bases import Rotation
 from sh_jax.search.drift import Watch
-from sh_jax.search.filtering import SegmentFields
 from sh_jax.search.ids import as_ids, check_distinct
 from sh_jax.search.kept import as_kept_dtype, default_kept_dtype
 from sh_jax.search.neighbors import Neighbors
-from sh_jax.search.preprocessor import Progress, blocks, squared_norms
+from sh_jax.search.preprocessor import Progress, blocks
 from sh_jax.search.query import Searcher
 from sh_jax.search.snapshot import Snapshot
 
@@ -121,7 +121,7 @@ class Index:
         if kept_dtype is not None and not keep_vectors:
             raise InputError("kept_dtype is the type of the kept vectors; add keep_vectors=True.")
         dtype = default_kept_dtype(x.dtype) if kept_dtype is None else as_kept_dtype(kept_dtype)
-        rows = _rows(x, ids, fields, may_refer=True)
+        rows = Rows.of(x, ids, fields, may_refer=True)
         recipe = Recipe(key, bits, metric, center, coding, cells, spill, matrix, pipeline, options)
         codec, held_out = fit_codec(recipe, x, progress)
         kept = dtype if keep_vectors else None
@@ -218,11 +218,8 @@ class Index:
         """
         snapshot = self._snapshot
         rows = snapshot.required_rows_of(as_ids("ids", ids))
-        if snapshot.kept_dtype is not None:
-            return snapshot.vectors_of(rows)
-        step = limits.chunk_rows(max(self.dim, self.bits))
-        starts = range(0, max(len(rows), 1), step)
-        return np.concatenate([_guess(snapshot, rows[start : start + step]) for start in starts])
+        is_kept = snapshot.kept_dtype is not None
+        return snapshot.vectors_of(rows) if is_kept else snapshot.guesses_of(rows)
 
     def fields(self, ids: IdsLike) -> list[dict[str, Any]]:
         """For each id, the values of all fields of the index; None for one that its row lacks.
@@ -240,11 +237,12 @@ class Index:
         Without `ids`, they are numbered on from the largest id that was ever in the index. `fields`
         may bring new fields, and lack old ones.
         """
-        return self._add(_rows(self._table("vectors", vectors), ids, fields))
+        return self._add(Rows.of(self._table("vectors", vectors), ids, fields))
 
     def upsert(self, vectors: ArrayLike, ids: IdsLike, *, fields: FieldsLike = None) -> np.ndarray:
         """As `add`, but a row whose id is in the index is replaced whole, in one step."""
-        return self._add(_rows(self._table("vectors", vectors), as_ids("ids", ids), fields), True)
+        rows = Rows.of(self._table("vectors", vectors), as_ids("ids", ids), fields)
+        return self._add(rows, replaces=True)
 
     def remove(self, ids: IdsLike = None, *, where: Where | None = None) -> np.ndarray:
         """Removes ids, which must all be in the index, or the rows that pass a filter.
@@ -432,7 +430,7 @@ class Index:
         )
 
     def _add(
-        self, rows: changes.Rows, replaces: bool = False, progress: Progress | None = None
+        self, rows: Rows, replaces: bool = False, progress: Progress | None = None
     ) -> np.ndarray:
         if not replaces:
             changes.new_ids(self._snapshot, rows)  # To refuse them before the long part.
@@ -489,7 +487,7 @@ def add_by_reference(
     progress: Progress | None = None,
 ) -> np.ndarray:
     """`index.add` or `upsert`, but a memory-mapped array is kept as `build` keeps it."""
-    rows = _rows(index._table("vectors", vectors), ids, fields, may_refer=True)
+    rows = Rows.of(index._table("vectors", vectors), ids, fields, may_refer=True)
     return index._add(rows, upsert, progress)
 
 
@@ -498,31 +496,23 @@ def without_drift_warning(index: Index) -> Index:
     return _restore(dataclasses.replace(index._snapshot, watch=Watch()), dict(index.metadata))
 
 
+def without_recall_model(index: Index) -> Index:
+    """A copy that takes many batches without refitting. Only `calibrated` makes it searchable."""
+    return _restore(dataclasses.replace(index._snapshot, recall_model=None), dict(index.metadata))
+
+
+def calibrated(index: Index) -> Index:
+    """A copy whose recall model, if it has cells, is fitted to the rows that it has now."""
+    snapshot = index._snapshot
+    model = None if snapshot.codec.cells is None else calibration.fit(snapshot)
+    return _restore(dataclasses.replace(snapshot, recall_model=model), dict(index.metadata))
+
+
 def _restore(snapshot: Snapshot, metadata: dict[str, Any]) -> Index:
     snapshot.codec.prepare()
     index = Index(snapshot)
     index.metadata = metadata
     return index
-
-
-def _rows(
-    vectors: np.ndarray, ids: IdsLike, fields: FieldsLike, may_refer: bool = False
-) -> changes.Rows:
-    given_ids = None if ids is None else as_ids("ids", ids)
-    if given_ids is not None:
-        if len(given_ids) != len(vectors):
-            raise InputError(f"There are {len(given_ids):,} ids for {len(vectors):,} vectors.")
-        check_distinct(given_ids)
-    return changes.Rows(vectors, given_ids, SegmentFields.of(fields, len(vectors)), may_refer)
-
-
-def _guess(snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
-    """Along each decoded residual, the vector that lies nearest to the true one."""
-    centroids, residuals, true_norms = snapshot.decode(rows)
-    if true_norms is not None:
-        norms = squared_norms(residuals)
-        residuals *= np.minimum(true_norms / np.where(norms > 0, norms, 1), 1)[:, None]
-    return snapshot.codec.preprocessor.to_vectors(centroids + residuals)
 
 
 def _renew_locks() -> None:

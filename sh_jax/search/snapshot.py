@@ -184,6 +184,13 @@ class Snapshot(Immutable):
             vectors[where] = kept.source[kept.locate(local)]
         return vectors
 
+    def guesses_of(self, rows: np.ndarray) -> np.ndarray:
+        """(count,) rows -> the (count, dim) vectors that their codes suggest."""
+        step = limits.chunk_rows(max(self.codec.dim, self.codec.coding.bits))
+        parts = np.split(rows, range(step, len(rows), step))
+        points = (self.decode(part).best_points() for part in parts)
+        return np.concatenate([self.codec.preprocessor.to_vectors(each) for each in points])
+
     def live_vectors(self) -> Iterator[np.ndarray]:
         """The kept vectors of all live rows, a part at a time."""
         for segment in self.segments:

@@ -106,7 +106,7 @@ class CodeFormat:
 
 
 def _free_bits(low: np.ndarray) -> np.ndarray:
-    """z0 = z1 · h1 / h0 along each row, as in native/search/refine.cc."""
+    """z0 = z1 · h1 / h0 along each row, as in native/search/refiner.h."""
     free = np.zeros_like(low)
     for delay in (2, 3, 4, 6):
         free[:, delay:] ^= low[:, :-delay]
