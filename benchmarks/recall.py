@@ -26,6 +26,7 @@ def asked_and_found(data: Data) -> Iterator[Row]:
         for top in (1, TOP, 100, 1000):
             yield case.row(f"top {top}", queries[: 100 * _QUERIES // max(top, 100)], top)
         yield case.row("means of four queries", np.mean(np.split(queries, 4), axis=0))
+        yield case.row("means of 30 rows", _means(corpus, 30, random))
         yield case.row("asked for sentences", sentences.queries[:_QUERIES])
         rows = random.permutation(len(corpus))
         yield case.row("5 % allowed", queries, allowed=rows[: len(corpus) // 20])
@@ -43,17 +44,27 @@ def asked_and_found(data: Data) -> Iterator[Row]:
     for top in (TOP, 100):
         yield case.row(f"top {top}", sentences.queries[:_QUERIES], top)
     yield case.row("asked for summaries", queries)
+    yield case.row("means of 30 rows", _means(sentences.corpus, 30, random))
 
     train, test = data.mnist_pixels()
     case = _Case("MNIST, l2", train, metric="l2")
     yield case.row(f"top {TOP}", test[:_QUERIES])
+    yield case.row("means of 100 rows", _means(train, 100, random))
     yield case.row(
         "transposed queries", test[:_QUERIES].reshape(-1, 28, 28).swapaxes(1, 2).reshape(-1, 784)
     )
 
+    lengths = random.lognormal(0, 0.7, (len(corpus), 1)).astype(np.float32)
+    case = _Case(f"{small.title} of log-normal lengths, l2", corpus * lengths, metric="l2")
+    yield case.row("queries of length 1", queries)
+
     for dim in (12, 64):
         x = random.standard_normal((data.scaled(40_000) + _QUERIES, dim), np.float32)
         yield _Case(f"Gaussian, {dim} dimensions", x[_QUERIES:]).row(f"top {TOP}", x[:_QUERIES])
+
+
+def _means(corpus: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    return corpus[random.integers(len(corpus), size=(count, _QUERIES))].mean(axis=0)
 
 
 class _Case:

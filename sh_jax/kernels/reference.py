@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _LEAST_WITNESSES = 10
 _LEAST_RESCORED = 24
+_MOST_LACK = 3
 _SLOWEST_DECAY = 0.7
 _TAIL_WIDENING = 0.3
 
@@ -230,7 +231,8 @@ class _Searcher:
         return visited + half if late > expected + 2 * math.sqrt(expected) + 1 else visited
 
     def _predict(self, rule: ProbeRule, query: int, score: float) -> int:
-        distance = max(float(score) + rule.distance_shift, rule.least_distance)
+        lack = min(rule.least_norm - float(self.norms[query]), _MOST_LACK * float(score))
+        distance = max(float(score) + rule.distance_shift + max(lack, 0), rule.least_distance)
         log_rank = rule.intercept + rule.by_distance * math.log(distance)
         log_rank += rule.by_flatness * flatness(self.cell_scores[query, self.cell_order[query]])
         cells = self.rows.cells

@@ -19,6 +19,7 @@ _TOPS = (10, 40, 160, 640, 2560)
 _MOST_RANKED_TOP = 160  # Beyond it, the scan's order is as good as that of whole codes.
 _DRAWN = 10  # Of each query's neighbours, at each top.
 _THINNING = 64
+_INNER_SHARE = 0.25  # Of the rows, that count as near the centre.
 _MOST_GROWTH = 1 / 8  # As a share of the rows at the last fit.
 
 
@@ -66,8 +67,15 @@ def fit(
     # A rank of r stands for anything between r - 1 and r, since a prediction is rounded up.
     log_ranks = np.log(ranks - random.random(ranks.shape)).swapaxes(0, 1).reshape(2, -1, _DRAWN)
     weights = np.stack([_regress(features, each, len(rows)) for each in log_ranks])
-    usual = (float(np.median(each[: len(rows)])) for each in (distances[0], flatnesses))
-    return RecallModel(snapshot.size, 0, weights, float(shift), float(least), *usual)
+    return RecallModel(
+        snapshot.size,
+        weights=weights,
+        shift=float(shift),
+        least_distance=float(least),
+        usual_distance=float(np.median(distances[0, : len(rows)])),
+        usual_flatness=float(np.median(flatnesses[: len(rows)])),
+        least_norm=max(float(np.quantile(targets.squared_norms[: len(rows)], _INNER_SHARE)), 0),
+    )
 
 
 def after_adding(snapshot: Snapshot, count: int) -> Snapshot:

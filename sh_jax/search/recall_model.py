@@ -4,6 +4,10 @@ A query's neighbours lie in more cells the farther away they are. A large `top`,
 removed rows and a query unlike the rows all show as a large distance to the farthest neighbour. So
 the model is a linear quantile regression: of the logarithm of the rank of a neighbour's cell, on
 the logarithm of that distance and on how flat the query's cell scores are. `calibration` fits it.
+
+A query near the centre, such as a mean of many rows, is an exception: all rows are nearer to it by
+what its squared norm lacks of theirs, and yet its neighbours lie in as many cells. So that much is
+added back to its distance, up to three times that distance: very near rows do share its cell.
 """
 
 import dataclasses
@@ -37,6 +41,7 @@ class RecallModel(Immutable):
         least_distance: below this, nothing was seen.
         usual_distance: that of the tenth neighbour of a usual query...
         usual_flatness: ...and its flatness.
+        least_norm: a query with a lower squared norm counts as near the centre.
     """
 
     size: int
@@ -46,16 +51,16 @@ class RecallModel(Immutable):
     least_distance: float = 1
     usual_distance: float = 1
     usual_flatness: float = 0
+    least_norm: float = 0
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], size: int) -> "RecallModel":
         """Undoes `arrays`. Without them, it is the model of `size` rows that has no fit."""
         if "recall_scalars" not in arrays:
             return cls(size)
-        scalars = np.array(arrays["recall_scalars"], np.float64)
-        if scalars.shape != (len(_SCALARS),) or not ((scalars >= 0) & (scalars < np.inf)).all():
-            raise InputError(f"recall_scalars is {scalars}.")
-        old_size, added, *rest = scalars.tolist()
+        old_size, added, *rest = _stored(arrays, "recall_scalars", len(_SCALARS))
+        if "recall_least_norm" in arrays:
+            rest += _stored(arrays, "recall_least_norm", 1)
         model = cls(int(old_size), int(added), None, *rest)
         if "recall_weights" not in arrays:
             return model
@@ -68,7 +73,10 @@ class RecallModel(Immutable):
     def arrays(self) -> dict[str, np.ndarray]:
         """The model as small float64 arrays, for a saved file."""
         arrays = {"recall_scalars": np.array([getattr(self, name) for name in _SCALARS], float)}
-        return arrays if self.weights is None else {**arrays, "recall_weights": self.weights}
+        if self.weights is not None:
+            arrays["recall_weights"] = self.weights
+            arrays["recall_least_norm"] = np.array([self.least_norm], float)
+        return arrays
 
     @lazy
     def stand_in(self) -> list["RecallModel"]:
@@ -80,6 +88,14 @@ class RecallModel(Immutable):
         return _rule(self, recall, rescores)
 
 
+def _stored(arrays: Mapping[str, np.ndarray], name: str, count: int) -> list[float]:
+    """So many finite numbers, none of them negative."""
+    values = np.array(arrays[name], np.float64)
+    if values.shape != (count,) or not ((values >= 0) & (values < np.inf)).all():
+        raise InputError(f"{name} is {values}.")
+    return values.tolist()
+
+
 @functools.lru_cache(maxsize=256)
 def _rule(model: RecallModel, recall: float, rescores: bool) -> tuple[ProbeRule, float]:
     assert model.weights is not None
@@ -89,7 +105,6 @@ def _rule(model: RecallModel, recall: float, rescores: bool) -> tuple[ProbeRule,
     )
     usual = intercept + by_distance * math.log(model.usual_distance)
     usual += by_flatness * model.usual_flatness
-    rule = ProbeRule(
-        intercept, by_distance, by_flatness, model.shift, model.least_distance, loss=1 - recall
-    )
+    bounds = (model.shift, model.least_distance, model.least_norm)
+    rule = ProbeRule(intercept, by_distance, by_flatness, *bounds, loss=1 - recall)
     return rule, math.exp(min(usual, 30))

@@ -170,14 +170,14 @@ class SearchCheck {
     const int64_t all = slots_.size();
     sh::SearchParams params{top, all, 1, top, all, -1};
     params.refines = params.combines = params.rescores = true;
-    params.rule = {9, 0, 0, 0, 1, 0.1};
+    params.rule = {9, 0, 0, 0, 1, 0, 0.1};
     sh::QueryBatch batch{{reinterpret_cast<char*>(points_.data()), 4 * kDim, 4, 4, 'f', false}};
     batch.count = count_;
     Result result(*this, batch, params);
     for (int64_t q = 0; q < count_; ++q) result.expect_rows(q, wanted[q]);
 
     // The rules that choose cells and shortlists give a query the same alone as in a batch.
-    params.rule = {0, 0.3, 1, 50, 1, 0.05};
+    params.rule = {0, 0.3, 1, 50, 1, 20, 0.05};
     params.shortlist_loss = 0.02;
     Result together(*this, batch, params);
     batch.count = 1;

@@ -83,6 +83,15 @@ def test_foreign_queries(spill, kind):
     assert_holds(ordinary(spill), embeddings(12_000), queries)
 
 
+@pytest.mark.parametrize("metric", ["cosine", "l2"])
+@pytest.mark.parametrize("count", [8, 100])
+def test_means_of_many_rows(metric, count):
+    """They lie near the centre, so their neighbours seem close, and yet are in many cells."""
+    x = embeddings(12_000)
+    queries = x[np.random.default_rng(0).integers(len(x), size=(count, 300))].mean(axis=0)
+    assert_holds(build(x, metric=metric, bits=128), x, queries)
+
+
 @pytest.mark.parametrize(
     ("items", "copies", "noise"), [(900, 13, 0.05), (900, 13, 0), (4, 3000, 0)]
 )

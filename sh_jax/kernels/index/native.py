@@ -68,7 +68,8 @@ IndexView = _struct(
 )
 ProbeRule = _struct(
     "ProbeRule",
-    **_all(_REAL, "intercept by_distance by_flatness distance_shift least_distance loss"),
+    **_all(_REAL, "intercept by_distance by_flatness distance_shift least_distance"),
+    **_all(_REAL, "least_norm loss"),
 )
 SearchParams = _struct(
     "SearchParams",

@@ -38,8 +38,9 @@ class ProbeRule(NamedTuple):
     """How many cells hold all but a share `loss` of a query's neighbours.
 
     The logarithm of that number is `intercept + by_distance * log(distance) + by_flatness *
-    flatness`. The distance is the score of the farthest neighbour plus the shift, or the least
-    distance if that is more. search/recall_model.py tells more.
+    flatness`. The distance is the score of the farthest neighbour, plus the shift, plus what the
+    query's squared norm lacks of the least norm; or the least distance if that is more.
+    search/recall_model.py tells more.
     """
 
     intercept: float
@@ -47,6 +48,7 @@ class ProbeRule(NamedTuple):
     by_flatness: float
     distance_shift: float
     least_distance: float
+    least_norm: float
     loss: float
 
 

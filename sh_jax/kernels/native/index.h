@@ -86,7 +86,7 @@ struct IndexView {
 
 // How many cells a query visits: see search/prober.h.
 struct ProbeRule {
-  double intercept, by_distance, by_flatness, distance_shift, least_distance;
+  double intercept, by_distance, by_flatness, distance_shift, least_distance, least_norm;
   double loss;  // The share of neighbours that may lie in other cells, or 0 for no rule.
 };
 

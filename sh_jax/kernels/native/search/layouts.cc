@@ -25,7 +25,7 @@ SH_EXPORT const int64_t* sh_jax_layouts() {
            AT(centroids), AT(cell_biases), AT(leading), AT(whole), AT(first_low_bit), AT(free_bits),
            AT(leading_bytes), AT(trailing_bytes), AT(segments), AT(segment_count), AT(copies))
     LAYOUT(ProbeRule, AT(intercept), AT(by_distance), AT(by_flatness), AT(distance_shift),
-           AT(least_distance), AT(loss))
+           AT(least_distance), AT(least_norm), AT(loss))
     LAYOUT(SearchParams, AT(top), AT(length), AT(probes), AT(depth), AT(most_depth), AT(tail_hits),
            AT(shortlist_loss), AT(by_hamming), AT(refines), AT(combines), AT(rescores), AT(lists),
            AT(rule))

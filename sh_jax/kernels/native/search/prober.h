@@ -42,6 +42,8 @@ class Prober {
   }
 
  private:
+  static constexpr double kMostLack = 3;  // As a multiple of the score.
+
   int64_t wanted(const QueryState& query) const {
     const std::vector<Candidate>& found = query.candidates;
     const int64_t count = found.size();
@@ -65,7 +67,9 @@ class Prober {
 
   // The rank of cell within which the rows at this true score lie, all but a share `loss` of them.
   int64_t predict(const QueryState& query, float score) const {
-    const double distance = std::max(score + rule_.distance_shift, rule_.least_distance);
+    const double lack = std::min(rule_.least_norm - query.squared_norm, kMostLack * score);
+    const double distance =
+        std::max(score + rule_.distance_shift + std::max(lack, 0.0), rule_.least_distance);
     const double rank = std::exp(rule_.intercept + rule_.by_distance * std::log(distance) +
                                  rule_.by_flatness * query.flatness);
     return rank < cells_ ? std::max<int64_t>(std::ceil(rank), 1) : cells_;
