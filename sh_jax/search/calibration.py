@@ -19,7 +19,7 @@ _TOPS = (10, 40, 160, 640, 2560)
 _MOST_RANKED_TOP = 160  # Beyond it, the scan's order is as good as that of whole codes.
 _DRAWN = 10  # Of each query's neighbours, at each top.
 _THINNING = 64
-_INNER_SHARE = 0.25  # Of the rows, that count as near the centre.
+_INNER_SHARE = 0.1  # Of the rows, that count as near the centre.
 _MOST_GROWTH = 1 / 8  # As a share of the rows at the last fit.
 
 
