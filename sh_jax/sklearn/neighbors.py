@@ -46,9 +46,10 @@ class NeighborsTransformer(KNeighborsTransformer):
     the samples' mean is, since codes cannot rank those. A code for missing values, such as -9999,
     causes that: impute them first to keep the speed.
 
+    The other arguments are those of `KNeighborsTransformer`. The index does not use `leaf_size` or
+    `n_jobs`.
+
     Args:
-        mode, n_neighbors, algorithm, leaf_size, metric, p, metric_params, n_jobs: as for
-            `KNeighborsTransformer`. The index does not use `leaf_size` or `n_jobs`.
         bits: the size of a code; by default the number of features, and at least 256.
         coding: as for `Index.build`; by default "learned" where it can be, else "trellis".
         cells: as for `Index.build`.
