@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from benchmarks.accelerators.cases import Budget, Case, outline, tpu_budget
 from benchmarks.accelerators.chips import Chip, Gpu
 from benchmarks.accelerators.compiler import Program
+from benchmarks.accelerators.search import insertions
 from configs import mnist
 from sh_jax.data.datasets import Dataset
 from sh_jax.experiments import hashers, schedule
@@ -139,9 +140,12 @@ def _nearest_neighbour(chip: Chip, runner: KnnRunner, width: int, chunks: int) -
 def _measure(chip: Chip, runner: MeasureRunner, width: int, chunks: int) -> Case:
     keys, cell = outline("uint32", width, 2), runner.cell
     data = Data.of(runner.data)
+    trips: tuple[int, ...] = ()
     if isinstance(runner, RecallRunner):  # Its queries, and their true neighbours.
         data = Data(data.train, outline("float32", 1000, _DIM), None, outline("int32", 1000, 10))
-    program = Program(runner.program, (keys, keys, data))
+        if not isinstance(chip, Gpu):  # A list of 100, for a block of 250 queries in each job.
+            trips = (insertions(100, 250 * width, _TRAIN_ROWS),)
+    program = Program(runner.program, (keys, keys, data), trips)
     name = _name(f"{cell.task}, {cell.matrix}", cell)
     return Case(name, ((program, chunks),), _budget(chip, Budget()))
 

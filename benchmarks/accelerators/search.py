@@ -16,7 +16,8 @@ from sh_jax.kernels.xla.device_scan import DeviceQueries, DeviceRows, best_slots
 
 _QUERIES = 256
 _ROWS = 1 << 20
-_TILES = _ROWS // 4096
+_TILE_ROWS = 4096
+_TILES = _ROWS // _TILE_ROWS
 _BITS = 384
 _CELLS = 1024
 _GPU_SCAN = Budget(operations=400, temporary_bytes=GB, loop_trips=16, longest_sort=8192)
@@ -29,9 +30,9 @@ def searching(chip: Chip) -> Iterator[Case]:
 
 def _scans_on_a_tpu() -> Iterator[Case]:
     for top in (1, 10):
-        program = _nearest(_QUERIES, top, trips=(_insertions(top),))
+        program = _nearest(_QUERIES, top, trips=(insertions(top),))
         yield Case.once(f"nearest, top {top}", program, tpu_budget(25))
-        program = _under_vmap(_nearest(_QUERIES, top, trips=(_insertions(top, 4 * _QUERIES),)))
+        program = _under_vmap(_nearest(_QUERIES, top, trips=(insertions(top, 4 * _QUERIES),)))
         yield Case.once(f"nearest, top {top}, 4 under vmap", program, tpu_budget(100), quick=True)
     for kind, top in (
         ("Hamming", 16),
@@ -40,7 +41,7 @@ def _scans_on_a_tpu() -> Iterator[Case]:
         ("asymmetric", 256),
         ("1,024 cells", 64),
     ):
-        program = _scan(kind, _QUERIES, top, trips=(_TILES, _insertions(top)))
+        program = _scan(kind, _QUERIES, top, trips=(_TILES, insertions(top)))
         budget = tpu_budget(30 + top / 2)
         yield Case.once(f"index, {kind}, top {top}", program, budget, quick=top == 64)
 
@@ -100,12 +101,13 @@ def _scan(
     return Program(scan, (_queries(count, bits)[kind], rows, outline("bool", _ROWS)), trips)
 
 
-def _insertions(top: int, queries: int = _QUERIES) -> int:
+def insertions(top: int, queries: int = _QUERIES, rows: int = _ROWS) -> int:
     """The mean trips of a TPU's selection loop for a tile, if the rows come in a random order.
 
     Each of the best so far is in the t-th tile with a chance of 1 / t, and the loop goes on until
     the last query is done.
     """
-    chances = 1 / np.arange(1, _TILES + 1)
-    newcomers = np.random.default_rng(0).binomial(top, chances, (queries, _TILES))
+    tiles = math.ceil(rows / _TILE_ROWS)
+    chances = 1 / np.arange(1, tiles + 1)
+    newcomers = np.random.default_rng(0).binomial(top, chances, (queries, tiles))
     return math.ceil(newcomers.max(axis=0).mean())
