@@ -55,8 +55,10 @@ def asked_and_found(data: Data) -> Iterator[Row]:
     )
 
     lengths = random.lognormal(0, 0.7, (len(corpus), 1)).astype(np.float32)
-    case = _Case(f"{small.title} of log-normal lengths, l2", corpus * lengths, metric="l2")
-    yield case.row("queries of length 1", queries)
+    for name, task in (("summaries", small), ("sentences", sentences)):
+        rows = task.corpus[: len(corpus)] * lengths[: len(task.corpus)]
+        case = _Case(f"{len(rows):,} {name} of log-normal lengths, l2", rows, metric="l2")
+        yield case.row("queries of length 1", task.queries[:_QUERIES])
 
     for dim in (12, 64):
         x = random.standard_normal((data.scaled(40_000) + _QUERIES, dim), np.float32)
