@@ -13,11 +13,11 @@ from benchmarks.accelerators.cases import GB, Budget, Case, outline, tpu_budget
 from benchmarks.accelerators.chips import Chip, Gpu
 from benchmarks.accelerators.compiler import Program
 from sh_jax.kernels.xla.device_scan import DeviceQueries, DeviceRows, best_slots
+from sh_jax.kernels.xla.platforms import TPU
 
 _QUERIES = 256
 _ROWS = 1 << 20
-_TILE_ROWS = 4096
-_TILES = _ROWS // _TILE_ROWS
+_TILES = _ROWS // TPU.tile_rows
 _BITS = 384
 _CELLS = 1024
 _GPU_SCAN = Budget(operations=400, temporary_bytes=GB, loop_trips=16, longest_sort=8192)
@@ -107,7 +107,7 @@ def insertions(top: int, queries: int = _QUERIES, rows: int = _ROWS) -> int:
     Each of the best so far is in the t-th tile with a chance of 1 / t, and the loop goes on until
     the last query is done.
     """
-    tiles = math.ceil(rows / _TILE_ROWS)
+    tiles = math.ceil(rows / TPU.tile_rows)
     chances = 1 / np.arange(1, tiles + 1)
     newcomers = np.random.default_rng(0).binomial(top, chances, (queries, tiles))
     return math.ceil(newcomers.max(axis=0).mean())

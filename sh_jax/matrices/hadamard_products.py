@@ -10,6 +10,7 @@ import numpy as np
 
 from sh_jax import checks
 from sh_jax.kernels.layouts import as_shape
+from sh_jax.kernels.xla.fourier import power_of_two
 from sh_jax.matrices.base import Matrix, draw_signs
 from sh_jax.matrices.built_in import BuiltIn
 
@@ -63,11 +64,6 @@ def fastfood(key: jax.Array, shape: tuple[int, int], *, repeat_rows: bool = Fals
     size = power_of_two(n)
     pools = _count_blocks("fastfood", (k, n), size, rounds=2)
     return HadamardProduct("fastfood", (k, n), *_draw_fastfood(checks.as_key(key), k, pools, size))
-
-
-def power_of_two(n: int) -> int:
-    """The least power of two that is at least n."""
-    return 1 << (n - 1).bit_length()
 
 
 def _count_blocks(family: str, shape: tuple[int, int], size: int, rounds: int) -> int:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from sh_jax import checks
 from sh_jax.errors import InputTypeError
 from sh_jax.kernels.layouts import as_shape
-from sh_jax.matrices import hadamard_products, registry
+from sh_jax.kernels.xla import fourier
+from sh_jax.matrices import registry
 from sh_jax.matrices.base import Matrix
 from sh_jax.matrices.function import from_function
 from sh_jax.matrices.registry import Family, OwnFamily
@@ -40,7 +41,7 @@ def stacked(family: OwnFamily, *, power_of_two: bool = False) -> Family:
 
     def stacked_family(key: jax.Array, shape: tuple[int, int], **options: object) -> Matrix:
         key, (k, n) = checks.as_key(key), as_shape(shape)
-        size = hadamard_products.power_of_two(n)
+        size = fourier.power_of_two(n)
         if size != n and not power_of_two and _can_draw(family, key, n, options):
             size = n
         draw = functools.partial(_block, family, size=size, n=n, options=options)
