@@ -493,19 +493,23 @@ def add_by_reference(
 
 def without_drift_warning(index: Index) -> Index:
     """A copy that never warns of added rows, for a caller that fits it to a fair sample itself."""
-    return _restore(dataclasses.replace(index._snapshot, watch=Watch()), dict(index.metadata))
+    return _copy_with(index, watch=Watch())
 
 
 def without_recall_model(index: Index) -> Index:
     """A copy that takes many batches without refitting. Only `calibrated` makes it searchable."""
-    return _restore(dataclasses.replace(index._snapshot, recall_model=None), dict(index.metadata))
+    return _copy_with(index, recall_model=None)
 
 
 def calibrated(index: Index) -> Index:
     """A copy whose recall model, if it has cells, is fitted to the rows that it has now."""
-    snapshot = index._snapshot
-    model = None if snapshot.codec.cells is None else calibration.fit(snapshot)
-    return _restore(dataclasses.replace(snapshot, recall_model=model), dict(index.metadata))
+    model = calibration.fit(index._snapshot) if index.cells else None
+    return _copy_with(index, recall_model=model)
+
+
+def _copy_with(index: Index, **parts: Any) -> Index:
+    """A copy whose snapshot has these parts in place of its own."""
+    return _restore(dataclasses.replace(index._snapshot, **parts), dict(index.metadata))
 
 
 def _restore(snapshot: Snapshot, metadata: dict[str, Any]) -> Index:

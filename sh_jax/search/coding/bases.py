@@ -31,7 +31,7 @@ class Rotation(Immutable):
         from sh_jax.hashing import to_host
         from sh_jax.search.coding.function_hasher import FunctionHasher
 
-        return cls(to_host(hasher) or FunctionHasher(hasher, hasher.bits, hasher.dim))
+        return cls(to_host(hasher) or FunctionHasher(hasher))
 
     @lazy
     def hasher(self) -> "Hasher":

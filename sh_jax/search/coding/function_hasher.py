@@ -15,8 +15,16 @@ class FunctionHasher:
     """A `Hasher` with the methods of a `HostHasher`."""
 
     hasher: Hasher
-    bits: int
-    dim: int
+
+    @property
+    def bits(self) -> int:
+        """The number of outputs."""
+        return self.hasher.bits
+
+    @property
+    def dim(self) -> int:
+        """The length of an input vector."""
+        return self.hasher.dim
 
     def native(self) -> None:
         """The native kernels cannot apply it."""
