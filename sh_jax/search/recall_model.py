@@ -58,10 +58,10 @@ class RecallModel(Immutable):
         """Undoes `arrays`. Without them, it is the model of `size` rows that has no fit."""
         if "recall_scalars" not in arrays:
             return cls(size)
-        old_size, added, *rest = _stored(arrays, "recall_scalars", len(_SCALARS))
+        scalars = dict(zip(_SCALARS, _stored(arrays, "recall_scalars", len(_SCALARS)), strict=True))
         if "recall_least_norm" in arrays:
-            rest += _stored(arrays, "recall_least_norm", 1)
-        model = cls(int(old_size), int(added), None, *rest)
+            [scalars["least_norm"]] = _stored(arrays, "recall_least_norm", 1)
+        model = cls(int(scalars.pop("size")), int(scalars.pop("added")), None, **scalars)
         if "recall_weights" not in arrays:
             return model
         weights = np.array(arrays["recall_weights"], np.float64)
@@ -105,6 +105,13 @@ def _rule(model: RecallModel, recall: float, rescores: bool) -> tuple[ProbeRule,
     )
     usual = intercept + by_distance * math.log(model.usual_distance)
     usual += by_flatness * model.usual_flatness
-    bounds = (model.shift, model.least_distance, model.least_norm)
-    rule = ProbeRule(intercept, by_distance, by_flatness, *bounds, loss=1 - recall)
+    rule = ProbeRule(
+        intercept,
+        by_distance,
+        by_flatness,
+        distance_shift=model.shift,
+        least_distance=model.least_distance,
+        least_norm=model.least_norm,
+        loss=1 - recall,
+    )
     return rule, math.exp(min(usual, 30))
