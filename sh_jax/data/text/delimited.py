@@ -15,7 +15,7 @@ from sh_jax.data.source import Chunk, Columns
 from sh_jax.data.table import Kind, Roles, Table
 from sh_jax.data.text import cells, clean, layout, lines, tabs
 from sh_jax.data.text.records import Record
-from sh_jax.errors import InputError, counted, shortened
+from sh_jax.errors import InputError, shortened
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.I)
 
@@ -130,7 +130,8 @@ class _Parser:
         width = len(self.form.fields)
         row = record.cells
         if len(row) != width and (len(row) < width or any(map(str.strip, row[width:]))):
-            problem = f"the row has {counted(len(row), 'column')}, but the table has {width}"
+            noun = "column" if len(row) == 1 else "columns"
+            problem = f"the row has {len(row)} {noun}, but the table has {width}"
             raise self._error(record, min(len(row), width), problem)
         names = self.form.names
         if names and row[0].lstrip("\ufeff") == names[0] and row[1:width] == names[1:]:
